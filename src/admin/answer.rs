@@ -7,7 +7,7 @@ use http_body_util::Full;
 use serde::Serialize;
 use serde_json::json;
 
-use super::listener::{BODY_TIMEOUT, MAX_BODY, MAX_CONNECTIONS};
+use super::limits::{BODY_TIMEOUT, MAX_BODY, MAX_CONNECTIONS};
 use crate::ledger::LedgerError;
 use crate::policy::LookupError;
 

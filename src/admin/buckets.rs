@@ -9,7 +9,7 @@ use super::Admin;
 use super::answer::{self, ApiError, Reply};
 use super::fields::Fields;
 use super::rate_limit::{NextChance, counter_key};
-use crate::ledger::{Book, Charge, Standing};
+use crate::ledger::{Backend, Charge, CounterStatus};
 use crate::policy::{Client, Policy};
 use crate::quota::{Amounts, Counter, Kind, MAX_AMOUNT, Report, Verdict};
 use crate::telemetry::Reason;
@@ -33,7 +33,7 @@ struct Checked {
 }
 
 impl Checked {
-    fn new(Counter { limits, .. }: &Counter, Standing { verdict, usage, now, .. }: Standing) -> Self {
+    fn new(Counter { limits, .. }: &Counter, CounterStatus { verdict, usage, now, .. }: CounterStatus) -> Self {
         let acted_on = if limits.shadow { Verdict::Admit { pause: 0 } } else { verdict };
         Self {
             allowed: acted_on.admits(),
@@ -70,17 +70,17 @@ impl Admin {
 
         // As in the proxy, only a bucket with a byte quota counts bytes.
         let upload = if counter.limits.quota.upload.is_some() { bytes } else { 0 };
-        let standing = if counter.limits.max_file_size.is_some_and(|max| bytes > max) {
+        let status = if counter.limits.max_file_size.is_some_and(|max| bytes > max) {
             let untouched = self.decide(counter, Amounts::default(), true).await;
-            untouched.map(|standing| Standing { verdict: Verdict::Never { kind: Kind::Upload }, ..standing })
+            untouched.map(|status| CounterStatus { verdict: Verdict::Never { kind: Kind::Upload }, ..status })
         } else {
             self.decide(counter, Amounts { requests, upload, download: 0 }, dry_run).await
         };
         if !dry_run {
-            let reason = standing.as_ref().map_or(Reason::Unavailable, |standing| standing.verdict.into());
+            let reason = status.as_ref().map_or(Reason::Unavailable, |status| status.verdict.into());
             self.recorder.decision(bucket, &client.id, reason, counter.limits.shadow, upload);
         }
-        answer::result(Checked::new(counter, standing?))
+        answer::result(Checked::new(counter, status?))
     }
 
     pub(super) async fn usage(&self, policy: &Policy, fields: &Fields) -> Result<Reply, ApiError> {
@@ -88,13 +88,13 @@ impl Admin {
         let (client, counters) = resolve(policy, fields)?;
         let peeks: Vec<_> =
             counters.iter().map(|counter| Charge { counter, cost: Amounts::default(), slot: false }).collect();
-        let standings = self.ledger.dry_run(&peeks).await?.standings;
+        let statuses = self.ledger.dry_run(&peeks).await?.statuses;
 
-        let reports = counters.iter().zip(&standings).map(|(counter, standing)| {
-            (counter.key.bucket.as_str(), Report::new(&counter.limits, &standing.usage, standing.now))
+        let reports = counters.iter().zip(&statuses).map(|(counter, status)| {
+            (counter.key.bucket.as_str(), Report::new(&counter.limits, &status.usage, status.now))
         });
         let has_redis = self.ledger.health().redis_backends > 0;
-        let degraded = has_redis && standings.iter().any(|standing| standing.book != Book::Redis);
+        let degraded = has_redis && statuses.iter().any(|status| status.backend != Backend::Redis);
         answer::result(ClientUsage { client: &client.id, buckets: reports.collect(), degraded })
     }
 

@@ -17,10 +17,7 @@ use tokio::time::{sleep, timeout};
 
 use super::Admin;
 use super::answer::{ApiError, Reply};
-
-pub(super) const MAX_CONNECTIONS: usize = 1024;
-pub(super) const MAX_BODY: usize = 16 << 10;
-pub(super) const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+use super::limits::{BODY_TIMEOUT, MAX_BODY, MAX_CONNECTIONS};
 
 /// Connections over the maximum that are being told so. Any more wait in the kernel's queue.
 const MAX_TURNED_AWAY: usize = 64;
@@ -33,18 +30,18 @@ const TURN_AWAY_TIMEOUT: Duration = Duration::from_secs(2);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 pub(super) async fn accept(admin: &Arc<Admin>, listener: TcpListener) {
-    let seats = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    let doorway = Arc::new(Semaphore::new(MAX_TURNED_AWAY));
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let over_limit = Arc::new(Semaphore::new(MAX_TURNED_AWAY));
     let mut failing = false;
-    while let Ok(place) = Arc::clone(&doorway).acquire_owned().await {
+    while let Ok(place) = Arc::clone(&over_limit).acquire_owned().await {
         match listener.accept().await {
             Ok((stream, _)) => {
                 failing = false;
-                let seat = Arc::clone(&seats).try_acquire_owned();
-                let admin = seat.is_ok().then(|| Arc::clone(admin));
-                let permit = seat.unwrap_or(place);
+                let acquired = Arc::clone(&permits).try_acquire_owned();
+                let admin = acquired.is_ok().then(|| Arc::clone(admin));
+                let permit = acquired.unwrap_or(place);
                 tokio::spawn(async move {
-                    converse(stream, admin.as_deref()).await;
+                    serve_connection(stream, admin.as_deref()).await;
                     drop(permit);
                 });
             }
@@ -60,7 +57,7 @@ pub(super) async fn accept(admin: &Arc<Admin>, listener: TcpListener) {
 }
 
 /// Without an `admin`, the client is only told that there is no room.
-async fn converse(stream: TcpStream, admin: Option<&Admin>) {
+async fn serve_connection(stream: TcpStream, admin: Option<&Admin>) {
     // A socket that refuses the option is dead, which hyper is about to find out.
     _ = stream.set_nodelay(true);
     let service = service_fn(|request| async move {

@@ -4,6 +4,7 @@ mod answer;
 mod auth;
 mod buckets;
 mod fields;
+mod limits;
 mod listener;
 mod page;
 mod rate_limit;

@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::Admin;
 use super::answer::{self, ApiError, Reply};
 use super::fields::Fields;
-use crate::ledger::{Charge, Standing};
+use crate::ledger::{Charge, CounterStatus};
 use crate::quota::{Algorithm, Amounts, Counter, CounterKey, Kind, Limits, MAX_AMOUNT, MAX_PERIOD, Micros};
 
 /// 96 bits, which in hex is the most that a counter's name holds without an allocation.
@@ -48,7 +48,7 @@ impl Admin {
         let mut limits = Limits::new(interval * 1000, Algorithm::Gcra);
         limits.quota.requests = Some(rate);
         let cost = Amounts::only(Kind::Requests, score);
-        let Standing { verdict, usage, now, .. } = self.decide(&Counter { key, limits }, cost, dry_run).await?;
+        let CounterStatus { verdict, usage, now, .. } = self.decide(&Counter { key, limits }, cost, dry_run).await?;
         if !dry_run {
             self.recorder.api_decision(verdict.admits());
         }
@@ -60,14 +60,19 @@ impl Admin {
     }
 
     /// Charges one counter. A dry run gives the answer that the charge would have given.
-    pub(super) async fn decide(&self, counter: &Counter, cost: Amounts, dry_run: bool) -> Result<Standing, ApiError> {
+    pub(super) async fn decide(
+        &self,
+        counter: &Counter,
+        cost: Amounts,
+        dry_run: bool,
+    ) -> Result<CounterStatus, ApiError> {
         let charges = [Charge { counter, cost, slot: false }];
         let answer = if dry_run { self.ledger.dry_run(&charges) } else { self.ledger.charge(&charges) };
-        let mut standing = answer.await?.standings[0];
-        if dry_run && standing.verdict.admits() {
-            standing.usage.spend(&counter.limits, cost);
+        let mut status = answer.await?.statuses[0];
+        if dry_run && status.verdict.admits() {
+            status.usage.spend(&counter.limits, cost);
         }
-        Ok(standing)
+        Ok(status)
     }
 }
 

@@ -1,6 +1,9 @@
 //! TOML into the validated values of the other modules, which never see TOML.
 //!
 //! Loading reads files and the environment. It creates nothing and contacts nothing.
+//!
+//! The `toml` crate parses, but values are read by hand rather than by serde: that gives every error
+//! its line, key and fix, allows `${NAME}` in numbers, and never quotes a secret, as derived errors do.
 
 mod buckets;
 mod client;
@@ -122,7 +125,7 @@ impl Config {
         let admin = root.read("admin", |node| services::admin(node, listen))?;
         let has_api = admin.as_ref().is_some_and(|admin| admin.api_key.is_some());
         let dialect = root.read("dialect", |node| node.choice(routes::DIALECTS))?.unwrap_or_default();
-        let (bounds, max_counters) = proxy::limits(&root)?;
+        let (limits, max_counters) = proxy::limits(&root)?;
 
         let buckets = buckets::read(&root)?;
         let identity = client::read(&root)?;
@@ -155,7 +158,7 @@ impl Config {
                 cors: root.read("cors", proxy::cors)?,
                 endpoints: proxy::endpoints(&root)?,
                 timeouts: proxy::timeouts(&root)?,
-                bounds,
+                limits,
                 zero_copy: root.read("zero_copy", |node| node.boolean())?.unwrap_or(true),
             },
             ledger: LedgerSettings { max_counters, redis: root.read("redis", services::redis)? },

@@ -8,7 +8,7 @@ use super::ConfigError;
 use super::node::Node;
 use super::table::Table;
 use crate::ledger::LedgerSettings;
-use crate::proxy::{Bounds, Endpoints, Timeouts};
+use crate::proxy::{Endpoints, ResourceLimits, Timeouts};
 use crate::quota::MAX_AMOUNT;
 use crate::reply::{Cors, Origins};
 
@@ -31,7 +31,7 @@ const KIB: u64 = 1024;
 const MOST_CONNECTIONS: usize = 10_000_000;
 const MOST_COUNTERS: usize = 1_000_000_000;
 
-/// The http crate holds no longer URI.
+/// The longest URI that the `http` crate accepts.
 const LONGEST_TARGET: u64 = 65_534;
 
 pub(super) fn cors(node: &Node<'_>) -> Result<Cors, ConfigError> {
@@ -101,21 +101,21 @@ pub(super) fn timeouts(root: &Table<'_>) -> Result<Timeouts, ConfigError> {
     Ok(timeouts)
 }
 
-/// The proxy's bounds, and the most counters to keep in memory.
-pub(super) fn limits(root: &Table<'_>) -> Result<(Bounds, usize), ConfigError> {
+/// The proxy's limits, and the most counters to keep in memory.
+pub(super) fn limits(root: &Table<'_>) -> Result<(ResourceLimits, usize), ConfigError> {
     let table = root.section("limits", LIMITS)?;
     let size = |least, most| move |node: &Node<'_>| node.size(least..=most).map(|bytes| bytes as usize);
     let count = |least, most| move |node: &Node<'_>| node.integer(least..=most);
-    let mut bounds = Bounds::default();
-    table.update("head_size", &mut bounds.head_size, size(8 * KIB, 256 * KIB))?;
-    table.update("target_length", &mut bounds.target_length, size(1, LONGEST_TARGET))?;
-    table.update("trailer_size", &mut bounds.trailer_size, size(0, 16 * KIB))?;
-    table.update("connections", &mut bounds.connections, count(1, MOST_CONNECTIONS))?;
-    table.update("connections_per_client", &mut bounds.connections_per_client, count(1, MOST_CONNECTIONS))?;
-    table.update("lingering_connections", &mut bounds.lingering_connections, count(0, MOST_CONNECTIONS))?;
-    table.update("linger_size", &mut bounds.linger_size, |node| node.size(0..=MAX_AMOUNT))?;
-    table.update("http2_streams", &mut bounds.http2_streams, |node| node.integer(1..=10_000))?;
-    table.update("min_upload_rate", &mut bounds.min_upload_rate, |node| node.size(0..=MAX_AMOUNT))?;
+    let mut limits = ResourceLimits::default();
+    table.update("head_size", &mut limits.head_size, size(8 * KIB, 256 * KIB))?;
+    table.update("target_length", &mut limits.target_length, size(1, LONGEST_TARGET))?;
+    table.update("trailer_size", &mut limits.trailer_size, size(0, 16 * KIB))?;
+    table.update("connections", &mut limits.connections, count(1, MOST_CONNECTIONS))?;
+    table.update("connections_per_client", &mut limits.connections_per_client, count(1, MOST_CONNECTIONS))?;
+    table.update("lingering_connections", &mut limits.lingering_connections, count(0, MOST_CONNECTIONS))?;
+    table.update("linger_size", &mut limits.linger_size, |node| node.size(0..=MAX_AMOUNT))?;
+    table.update("http2_streams", &mut limits.http2_streams, |node| node.integer(1..=10_000))?;
+    table.update("min_upload_rate", &mut limits.min_upload_rate, |node| node.size(0..=MAX_AMOUNT))?;
     let counters = table.read("ledger_entries", count(1, MOST_COUNTERS))?;
-    Ok((bounds, counters.unwrap_or(LedgerSettings::default().max_counters)))
+    Ok((limits, counters.unwrap_or(LedgerSettings::default().max_counters)))
 }

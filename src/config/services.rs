@@ -2,7 +2,6 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::ConfigError;
 use super::node::Node;
@@ -44,12 +43,13 @@ pub(super) fn redis(node: &Node<'_>) -> Result<RedisSettings, ConfigError> {
             }
         }
     };
+    let defaults = RedisSettings::new(topology);
     Ok(RedisSettings {
-        topology,
-        prefix: table.read("prefix", prefix)?.unwrap_or_else(|| "bytegate".into()),
-        timeout: table.read("timeout", Node::duration)?.unwrap_or(Duration::from_millis(250)),
-        on_failure: table.read("on_failure", |node| node.choice(FAILURE_MODES))?.unwrap_or_default(),
+        prefix: table.read("prefix", prefix)?.unwrap_or(defaults.prefix),
+        timeout: table.read("timeout", Node::duration)?.unwrap_or(defaults.timeout),
+        on_failure: table.read("on_failure", |node| node.choice(FAILURE_MODES))?.unwrap_or(defaults.on_failure),
         ca_pem: table.read("ca_file", roots)?.map(String::into_bytes),
+        topology: defaults.topology,
     })
 }
 

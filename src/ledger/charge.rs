@@ -18,27 +18,26 @@ pub(crate) struct Charge<'a> {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Decision {
     pub admitted: bool,
-    pub now: Micros,
     /// One per charge, in the same order.
-    pub standings: SmallVec<[Standing; 2]>,
+    pub statuses: SmallVec<[CounterStatus; 2]>,
 }
 
 /// Where one counter stands after a decision.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Standing {
+pub(crate) struct CounterStatus {
     pub verdict: Verdict,
     /// Current at `now`, and after the charge if it was made.
     pub usage: Usage,
-    /// By the clock of the book that holds the counter.
+    /// By the clock of the backend that holds the counter.
     pub now: Micros,
-    pub book: Book,
+    pub backend: Backend,
     /// Held until it is settled.
     pub slot: Option<Slot>,
 }
 
 /// Where a charge was written down, and so where its refund must go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Book {
+pub(crate) enum Backend {
     Memory,
     Redis,
     /// Admitted without being counted.
@@ -53,13 +52,13 @@ pub(crate) struct Slot(pub(super) NonZeroU64);
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Settlement<'a> {
     pub counter: &'a Counter,
-    pub book: Book,
+    pub backend: Backend,
     pub refund: Amounts,
     pub receipts: Amounts<Receipt>,
     pub slot: Option<Slot>,
 }
 
-/// One per settlement, in the same order; `None` where its book could not be reached.
+/// One per settlement, in the same order; `None` where its backend could not be reached.
 pub(crate) type Settled = SmallVec<[Option<Refunded>; 2]>;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -80,35 +79,35 @@ impl Charge<'_> {
         self.slot && self.counter.limits.max_concurrent.is_some()
     }
 
-    /// Judges this charge against what a book has stored. Also returns whether use above a lowered
+    /// Checks this charge against what a backend has stored. Also returns whether use above a lowered
     /// limit was forgiven, which must be stored even if nothing is spent.
-    pub(super) fn weigh(&self, stored: Usage, now: Micros, book: Book) -> (Standing, bool) {
+    pub(super) fn evaluate(&self, stored: Usage, now: Micros, backend: Backend) -> (CounterStatus, bool) {
         let limits = &self.counter.limits;
         let mut usage = stored.advance(limits, now);
         let forgiven = usage.forgive_excess(limits, now);
-        let verdict = usage.judge(limits, self.cost, self.slot, now);
-        (Standing { verdict, usage, now, book, slot: None }, forgiven)
+        let verdict = usage.check(limits, self.cost, self.slot, now);
+        (CounterStatus { verdict, usage, now, backend, slot: None }, forgiven)
     }
 
     /// Whether the request may go on as far as this counter is concerned.
-    pub(super) fn passes(&self, standing: &Standing) -> bool {
-        standing.verdict.admits() || self.counter.limits.shadow
+    pub(super) fn passes(&self, status: &CounterStatus) -> bool {
+        status.verdict.admits() || self.counter.limits.shadow
     }
 
     /// Applies an admitted decision. A shadow counter that would have refused stays as it is.
-    pub(super) fn spend(&self, standing: &mut Standing, slot: Slot) {
-        if standing.verdict.admits() {
-            standing.usage.spend(&self.counter.limits, self.cost);
+    pub(super) fn spend(&self, status: &mut CounterStatus, slot: Slot) {
+        if status.verdict.admits() {
+            status.usage.spend(&self.counter.limits, self.cost);
             if self.takes_slot() {
-                standing.usage.in_flight += 1;
-                standing.slot = Some(slot);
+                status.usage.in_flight += 1;
+                status.slot = Some(slot);
             }
         }
     }
 }
 
 impl Settlement<'_> {
-    /// Works out the refund on what a book has stored. The book only subtracts `returned`: these limits
+    /// Works out the refund on what a backend has stored. The backend only subtracts `returned`: these limits
     /// may be from before a reload, and must not end a window or move its expiry.
     pub(super) fn apply(&self, stored: Usage, now: Micros) -> Refunded {
         let limits = &self.counter.limits;
@@ -121,7 +120,7 @@ impl Settlement<'_> {
     }
 }
 
-/// Until when a book must keep `usage`. With nothing spent that is no time at all, so a charge that
+/// Until when a backend must keep `usage`. With nothing spent that is no time at all, so a charge that
 /// is given back whole leaves no window started.
 pub(super) fn keep_until(usage: &Usage, limits: &Limits, now: Micros) -> Micros {
     if Kind::ALL.iter().all(|&kind| usage.meters[kind].used == 0) { 0 } else { usage.expires_at(limits, now) }

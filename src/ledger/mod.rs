@@ -1,8 +1,8 @@
-//! Where counters live: in this process or in Redis. Charge, refund, peek, reset.
+//! Where counters live: in this process or in Redis. Charge, dry run, settle, reset.
 
-mod answer;
 mod charge;
 mod clock;
+mod maybe_ready;
 mod memory;
 mod redis;
 mod settings;
@@ -11,11 +11,11 @@ pub(crate) mod tests;
 
 use std::sync::Arc;
 
-pub(crate) use self::answer::Answer;
 use self::charge::Mode;
-pub(crate) use self::charge::{Book, Charge, Decision, Refunded, Settled, Settlement, Slot, Standing};
+pub(crate) use self::charge::{Backend, Charge, CounterStatus, Decision, Refunded, Settled, Settlement, Slot};
 use self::clock::Clock;
 pub(crate) use self::clock::unix_now;
+pub(crate) use self::maybe_ready::MaybeReady;
 use self::memory::Memory;
 use self::redis::Redis;
 pub(crate) use self::redis::check_redis_url;
@@ -76,34 +76,34 @@ impl Ledger {
     }
 
     /// Charges every counter or none.
-    pub(crate) fn charge(&self, charges: &[Charge<'_>]) -> Answer<Result<Decision, LedgerError>> {
+    pub(crate) fn charge(&self, charges: &[Charge<'_>]) -> MaybeReady<Result<Decision, LedgerError>> {
         self.decide(charges, Mode::Spend)
     }
 
     /// Decides like [`Ledger::charge`] and writes nothing. With zero costs it is a peek.
-    pub(crate) fn dry_run(&self, charges: &[Charge<'_>]) -> Answer<Result<Decision, LedgerError>> {
+    pub(crate) fn dry_run(&self, charges: &[Charge<'_>]) -> MaybeReady<Result<Decision, LedgerError>> {
         self.decide(charges, Mode::DryRun)
     }
 
-    fn decide(&self, charges: &[Charge<'_>], mode: Mode) -> Answer<Result<Decision, LedgerError>> {
+    fn decide(&self, charges: &[Charge<'_>], mode: Mode) -> MaybeReady<Result<Decision, LedgerError>> {
         match &self.redis {
             Some(redis) => redis.charge(charges, mode),
-            None => Answer::ready(self.memory.decide(charges, mode)),
+            None => MaybeReady::ready(self.memory.decide(charges, mode)),
         }
     }
 
-    /// Refunds and releases slots, as far as their books can be reached.
-    pub(crate) fn settle(&self, items: &[Settlement<'_>]) -> Answer<Settled> {
+    /// Refunds and releases slots, as far as their backends can be reached.
+    pub(crate) fn settle(&self, items: &[Settlement<'_>]) -> MaybeReady<Settled> {
         match &self.redis {
-            Some(redis) if items.iter().any(|item| item.book == Book::Redis) => redis.settle(items),
-            _ => Answer::ready(items.iter().map(|item| self.memory.settle(item)).collect()),
+            Some(redis) if items.iter().any(|item| item.backend == Backend::Redis) => redis.settle(items),
+            _ => MaybeReady::ready(items.iter().map(|item| self.memory.settle(item)).collect()),
         }
     }
 
     /// Clears what was spent. Slots in flight stay taken.
-    pub(crate) fn reset(&self, keys: &[CounterKey]) -> Answer<Result<(), LedgerError>> {
+    pub(crate) fn reset(&self, keys: &[CounterKey]) -> MaybeReady<Result<(), LedgerError>> {
         keys.iter().for_each(|key| self.memory.reset(key));
-        self.redis.as_ref().map_or(Answer::ready(Ok(())), |redis| redis.reset(keys))
+        self.redis.as_ref().map_or(MaybeReady::ready(Ok(())), |redis| redis.reset(keys))
     }
 
     /// Runs for ever: sweeps expired counters, renews slots and watches Redis.

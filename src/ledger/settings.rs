@@ -27,6 +27,14 @@ pub(crate) struct RedisSettings {
     pub ca_pem: Option<Vec<u8>>,
 }
 
+impl RedisSettings {
+    /// The defaults, for these servers.
+    pub(crate) fn new(topology: Topology) -> Self {
+        let timeout = Duration::from_millis(250);
+        Self { topology, prefix: "bytegate".into(), timeout, on_failure: OnFailure::default(), ca_pem: None }
+    }
+}
+
 /// The servers, as URLs.
 #[derive(Clone, PartialEq)]
 pub(crate) enum Topology {

@@ -27,7 +27,7 @@ use compact_str::CompactString;
 use tokio::task::JoinHandle;
 
 pub use crate::ledger::OnFailure;
-use crate::ledger::{Charge, Ledger, LedgerError, LedgerSettings, RedisSettings, Settlement, Standing, Topology};
+use crate::ledger::{Charge, CounterStatus, Ledger, LedgerError, LedgerSettings, RedisSettings, Settlement, Topology};
 pub use crate::quota::Algorithm;
 use crate::quota::{Amounts, Counter, CounterKey, Kind, Limits, MAX_AMOUNT, MAX_PERIOD, Micros, Verdict};
 
@@ -142,27 +142,20 @@ pub struct Decision {
     /// `None` if bytes are not limited.
     pub bytes_left: Option<u64>,
     counter: Counter,
-    standing: Standing,
+    status: CounterStatus,
     charged: Amounts,
 }
 
 impl Decision {
-    fn new(counter: Counter, standing: Standing, spent_if_admitted: Amounts) -> Self {
-        let (outcome, charged) = match standing.verdict {
+    fn new(counter: Counter, status: CounterStatus, spent_if_admitted: Amounts) -> Self {
+        let (outcome, charged) = match status.verdict {
             Verdict::Admit { .. } => (Outcome::Admitted, spent_if_admitted),
             Verdict::NotYet { wait, .. } => (Outcome::RetryAfter(Duration::from_micros(wait)), Amounts::default()),
             // No slot is ever asked for, so nothing is busy.
             Verdict::Never { .. } | Verdict::Busy => (Outcome::TooLarge, Amounts::default()),
         };
-        let left = |kind| standing.usage.remaining(&counter.limits, kind, standing.now);
-        Self {
-            outcome,
-            requests_left: left(Kind::Requests),
-            bytes_left: left(Kind::Upload),
-            counter,
-            standing,
-            charged,
-        }
+        let left = |kind| status.usage.remaining(&counter.limits, kind, status.now);
+        Self { outcome, requests_left: left(Kind::Requests), bytes_left: left(Kind::Upload), counter, status, charged }
     }
 }
 
@@ -193,8 +186,7 @@ impl Redis {
     }
 
     fn with(topology: Topology) -> Self {
-        let (prefix, timeout) = ("bytegate".to_owned(), Duration::from_millis(250));
-        Self(RedisSettings { topology, prefix, timeout, on_failure: OnFailure::Local, ca_pem: None })
+        Self(RedisSettings::new(topology))
     }
 
     /// The start of every key; `bytegate` by default.
@@ -279,26 +271,26 @@ impl Limiter {
     pub async fn charge(&self, bucket: &Bucket, client: &str, cost: Cost) -> Result<Decision, Error> {
         let counter = bucket.counter(client)?;
         let decision = self.ledger.charge(&[Charge { counter: &counter, cost: cost.0, slot: false }]).await;
-        Ok(Decision::new(counter, decision.map_err(public)?.standings[0], cost.0))
+        Ok(Decision::new(counter, decision.map_err(public)?.statuses[0], cost.0))
     }
 
     /// Says whether `cost` would fit, and spends nothing.
     pub async fn check(&self, bucket: &Bucket, client: &str, cost: Cost) -> Result<Decision, Error> {
         let counter = bucket.counter(client)?;
         let decision = self.ledger.dry_run(&[Charge { counter: &counter, cost: cost.0, slot: false }]).await;
-        Ok(Decision::new(counter, decision.map_err(public)?.standings[0], Amounts::default()))
+        Ok(Decision::new(counter, decision.map_err(public)?.statuses[0], Amounts::default()))
     }
 
     /// Gives back up to `cost` of what `decision` spent, if the interval that paid is not over.
     /// Does nothing while Redis is unavailable.
     pub async fn refund(&self, decision: Decision, cost: Cost) {
-        let Decision { counter, standing: Standing { usage, now, book, .. }, charged, .. } = decision;
+        let Decision { counter, status: CounterStatus { usage, now, backend, .. }, charged, .. } = decision;
         let (mut refund, mut receipts) = (Amounts::default(), Amounts::default());
         for kind in Kind::ALL {
             refund[kind] = cost.0[kind].min(charged[kind]);
             receipts[kind] = usage.receipt(kind, now);
         }
-        self.ledger.settle(&[Settlement { counter: &counter, book, refund, receipts, slot: None }]).await;
+        self.ledger.settle(&[Settlement { counter: &counter, backend, refund, receipts, slot: None }]).await;
     }
 
     /// Gives `client` its whole quotas in `bucket` back.

@@ -9,7 +9,7 @@ async fn left(limiter: &Limiter, bucket: &Bucket) -> (Option<u64>, Option<u64>) 
 }
 
 #[tokio::test]
-async fn charges_checks_refunds_and_resets_in_memory_and_in_redis() {
+async fn charges_checks_refunds_and_resets_in_memory_and_with_redis() {
     let server = RedisServer::start();
     let strict = |redis: Redis| Limiter::builder().redis(redis.timeout(HOUR).on_failure(OnFailure::Deny));
     let shards = Redis::shards([server.url(1), server.url(2)]).prefix("other");
@@ -35,7 +35,7 @@ async fn charges_checks_refunds_and_resets_in_memory_and_in_redis() {
 }
 
 #[tokio::test]
-async fn failures_name_their_cause() {
+async fn failures_name_their_cause_also_with_redis() {
     let limiter = Limiter::builder().max_counters(1).build().unwrap();
     let one = Bucket::new("b", HOUR).requests(1);
     let long_name = "x".repeat(1025);

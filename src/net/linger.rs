@@ -12,7 +12,7 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, ReadBuf};
 use tokio::time::Instant;
 
-use super::{Alarm, Socket};
+use super::{LazyTimer, Socket};
 
 thread_local! {
     static DISCARDED: RefCell<Box<[u8]>> = RefCell::new(vec![0; 128 * 1024].into());
@@ -33,7 +33,7 @@ pub(crate) async fn linger(socket: &Socket, mut budget: Linger) {
     }
     let mut heard = Instant::now();
     let end = heard + budget.time;
-    let mut alarm = Alarm::default();
+    let mut timer = LazyTimer::default();
     poll_fn(|cx| {
         while heard < end {
             let read = DISCARDED.with_borrow_mut(|scratch| {
@@ -42,7 +42,7 @@ pub(crate) async fn linger(socket: &Socket, mut budget: Linger) {
                 Poll::Ready(outcome.map_or(0, |()| buf.filled().len() as u64))
             });
             match read {
-                Poll::Pending => return alarm.poll_until(end.min(heard + budget.silence), cx),
+                Poll::Pending => return timer.poll_until(end.min(heard + budget.silence), cx),
                 Poll::Ready(count) if count == 0 || count > budget.bytes => break,
                 Poll::Ready(count) => budget.bytes -= count,
             }

@@ -1,23 +1,23 @@
 //! Sockets, TLS, lingering close and zero-copy transfer. Everything here belongs to one thread.
 
-mod alarm;
 mod connection_header;
+mod inline_waker;
+mod lazy_timer;
 mod linger;
-mod moderation;
-mod outbox;
 mod read_ahead;
-mod relay;
+mod read_coalescing;
 mod socket;
 mod stream;
 pub(crate) mod tls;
+mod write_batch;
 mod zero_copy;
 
-pub(crate) use alarm::Alarm;
 pub(crate) use connection_header::{asks_to_close, connection_options};
+pub(crate) use inline_waker::InlineWaker;
+pub(crate) use lazy_timer::LazyTimer;
 pub(crate) use linger::{Linger, linger};
-pub(crate) use moderation::{expect_answer, let_data_gather};
-pub(crate) use outbox::carry_small_writes;
-pub(crate) use relay::Relay;
-pub(crate) use socket::{Peer, Socket};
+pub(crate) use read_coalescing::{delay_before_park, skip_next_delay};
+pub(crate) use socket::{Side, Socket};
 pub(crate) use stream::Stream;
+pub(crate) use write_batch::flush_small_writes;
 pub(crate) use zero_copy::{Inbound, InboundError};

@@ -13,14 +13,14 @@ use tokio::net::TcpStream;
 use tokio::time::Instant;
 
 use super::read_ahead::ReadAhead;
-use super::zero_copy::Tap;
-use super::{Alarm, moderation, outbox};
+use super::zero_copy::SpliceHooks;
+use super::{LazyTimer, read_coalescing, write_batch};
 
 const INSIST_AFTER: Duration = Duration::from_millis(100);
 
 /// Who is at the other end.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Peer {
+pub(crate) enum Side {
     Client,
     /// Storage may answer and close while we still write. Its answer outranks the write error, so
     /// a failed write stays pending and the read side reports what happened.
@@ -29,15 +29,15 @@ pub(crate) enum Peer {
 
 pub(crate) struct Socket {
     pub(super) tcp: RefCell<TcpStream>,
-    pub(super) tap: Tap,
+    pub(super) hooks: SpliceHooks,
     pub(super) encrypted: Cell<bool>,
     pub(super) received: Cell<u64>,
-    /// It has a write in the outbox.
-    pub(super) posted: Cell<bool>,
+    /// It has a write in the write_batch.
+    pub(super) queued: Cell<bool>,
     /// What the kernel did not take of such a write.
     backlog: RefCell<Vec<u8>>,
     sent: Cell<u64>,
-    peer: Peer,
+    peer: Side,
     broken: Cell<bool>,
     blocked: Cell<bool>,
     /// When `blocked` last changed.
@@ -45,15 +45,15 @@ pub(crate) struct Socket {
 }
 
 impl Socket {
-    pub(crate) fn new(tcp: TcpStream, peer: Peer) -> Rc<Self> {
+    pub(crate) fn new(tcp: TcpStream, peer: Side) -> Rc<Self> {
         // Fails only on a socket that is already dead, which the first read reports.
         let _ = tcp.set_nodelay(true);
         Rc::new(Self {
             tcp: RefCell::new(tcp),
-            tap: Tap::default(),
+            hooks: SpliceHooks::default(),
             encrypted: Cell::new(false),
             received: Cell::new(0),
-            posted: Cell::new(false),
+            queued: Cell::new(false),
             backlog: RefCell::default(),
             sent: Cell::new(0),
             peer,
@@ -82,14 +82,14 @@ impl Socket {
         self.blocked.get().then(|| self.since.get())
     }
 
-    /// Ready once writes have been blocked for `patience`. The writer must be polled by the same task.
-    pub(crate) fn poll_stuck(&self, patience: Duration, alarm: &mut Alarm, cx: &mut Context<'_>) -> Poll<()> {
+    /// Ready once writes have been blocked for `timeout`. The writer must be polled by the same task.
+    pub(crate) fn poll_stuck(&self, timeout: Duration, timer: &mut LazyTimer, cx: &mut Context<'_>) -> Poll<()> {
         let Some(since) = self.blocked_since() else { return Poll::Pending };
         // An early call to insist uses up spare room, which at the deadline would pass for progress.
         if since.elapsed() < INSIST_AFTER {
-            ready!(alarm.poll_until(since + INSIST_AFTER, cx));
+            ready!(timer.poll_until(since + INSIST_AFTER, cx));
         }
-        alarm.poll_until(since + patience, cx)
+        timer.poll_until(since + timeout, cx)
     }
 
     /// When writes last began to flow again. Meaningful only while they are not blocked.
@@ -99,33 +99,33 @@ impl Socket {
 
     /// Notes that hyper was handed something to write.
     pub(crate) fn expect_flush(&self) {
-        self.tap.expect_flush();
+        self.hooks.expect_flush();
     }
 
     /// Whether all that was announced by [`Socket::expect_flush`] has reached the kernel.
     pub(crate) fn is_flushed(&self) -> bool {
-        self.tap.is_flushed() && self.send_now()
+        self.hooks.is_flushed() && self.send_now()
     }
 
     pub(crate) fn poll_flushed(&self, cx: &mut Context<'_>) -> Poll<()> {
         if self.is_flushed() {
             return Poll::Ready(());
         }
-        self.tap.wake_at_flush(cx.waker());
+        self.hooks.wake_at_flush(cx.waker());
         Poll::Pending
     }
 
-    /// Does not wait for the outbox's turn, and says whether the kernel has all that was written.
+    /// Does not wait for the write_batch's turn, and says whether the kernel has all that was written.
     pub(crate) fn send_now(&self) -> bool {
-        if self.posted.get() {
-            outbox::send_all();
+        if self.queued.get() {
+            write_batch::send_all();
         }
         self.backlog.borrow().is_empty() && !self.blocked.get()
     }
 
     /// What is left over, also after an error, is for the writer to send when it next flushes.
-    pub(super) fn send_posted(&self, bytes: &[u8]) -> bool {
-        self.posted.set(false);
+    pub(super) fn send_queued(&self, bytes: &[u8]) -> bool {
+        self.queued.set(false);
         let count = self.tcp.borrow().try_write(bytes).unwrap_or(0);
         self.sent.update(|sent| sent + count as u64);
         self.backlog.borrow_mut().extend_from_slice(&bytes[count..]);
@@ -149,7 +149,7 @@ impl Socket {
     pub(super) fn poll_read(&self, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let before = buf.filled().len();
         ready!(Pin::new(&mut *self.tcp.borrow_mut()).poll_read(cx, buf))?;
-        moderation::note_read(buf.filled().len() - before);
+        read_coalescing::note_read(buf.filled().len() - before);
         Poll::Ready(Ok(()))
     }
 
@@ -173,7 +173,7 @@ impl Socket {
             Poll::Pending if overdue() => {
                 insist(&self.tcp.borrow()).map_or(Poll::Pending, |count| Poll::Ready(Ok(count)))
             }
-            Poll::Ready(Err(_)) if self.peer == Peer::Storage => Poll::Pending,
+            Poll::Ready(Err(_)) if self.peer == Side::Storage => Poll::Pending,
             other => other,
         };
         self.broken.update(|broken| broken || matches!(outcome, Poll::Ready(Err(_))));
@@ -213,13 +213,13 @@ impl AsyncWrite for Wire {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        if let Some(swallowed) = self.socket.tap.swallow(bufs) {
+        if let Some(swallowed) = self.socket.hooks.swallow(bufs) {
             return Poll::Ready(Ok(swallowed));
         }
         if !self.socket.send_now() {
             ready!(self.socket.poll_backlog(cx))?;
-        } else if let Some(posted) = outbox::post(&self.socket, bufs, cx.waker()) {
-            return Poll::Ready(Ok(posted));
+        } else if let Some(queued) = write_batch::enqueue(&self.socket, bufs, cx.waker()) {
+            return Poll::Ready(Ok(queued));
         }
         let written = match bufs {
             [only] => Pin::new(&mut *self.socket.tcp.borrow_mut()).poll_write(cx, only),
@@ -232,7 +232,7 @@ impl AsyncWrite for Wire {
         true
     }
 
-    /// A write in the outbox counts as flushed: it goes out before this thread next sleeps.
+    /// A write in the write_batch counts as flushed: it goes out before this thread next sleeps.
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.socket.poll_backlog(cx)
     }

@@ -28,7 +28,7 @@ pub(crate) struct Stream {
 impl Stream {
     /// Also serves to start over on a socket whose last hyper connection has been dropped.
     pub(crate) fn plain(socket: &Rc<Socket>) -> Self {
-        socket.tap.give_reads();
+        socket.hooks.give_reads();
         Self { wire: Wire { socket: socket.clone(), ahead: None }, tls: None, unread: Bytes::new(), preface: None }
     }
 
@@ -103,7 +103,7 @@ impl Stream {
 impl AsyncRead for Stream {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let this = self.get_mut();
-        if this.wire.socket.tap.withholds_read() {
+        if this.wire.socket.hooks.withholds_read() {
             return Poll::Pending;
         }
         let before = buf.filled().len();
@@ -145,7 +145,7 @@ impl AsyncWrite for Stream {
             Some(tls) => ready!(Pin::new(tls).poll_flush(cx))?,
             None => ready!(Pin::new(&mut this.wire).poll_flush(cx))?,
         }
-        this.wire.socket.tap.flushed();
+        this.wire.socket.hooks.flushed();
         Poll::Ready(Ok(()))
     }
 

@@ -32,7 +32,7 @@ pub(crate) struct Per {
 
 /// A bucket as it applies to one request.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Applied {
+pub(crate) struct AppliedBucket {
     pub counter: Counter,
     pub global: bool,
     /// The counter's owner is the client's name, not its address.
@@ -51,7 +51,7 @@ impl Bucket {
         limits: Limits,
         client: &Client,
         values: impl Iterator<Item = &'v str>,
-    ) -> Applied {
+    ) -> AppliedBucket {
         let mut scope = CompactString::default();
         for value in values {
             if !scope.is_empty() {
@@ -70,7 +70,7 @@ impl Bucket {
             scope.push_str(client.address_id());
         }
         let key = CounterKey { bucket: self.name.clone(), owner, scope };
-        Applied { counter: Counter { key, limits }, global: self.global, by_name }
+        AppliedBucket { counter: Counter { key, limits }, global: self.global, by_name }
     }
 }
 

@@ -7,7 +7,7 @@ use compact_str::CompactString;
 use super::bucket::scope_value;
 use super::client::{NameKind, Origin};
 use super::tiers::MemberError;
-use super::{Applied, Client, Member, Policy};
+use super::{AppliedBucket, Client, Member, Policy};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum LookupError {
@@ -27,7 +27,7 @@ pub(crate) enum LookupError {
 
 impl Policy {
     /// The counters `GET /rate_limits/me` shows: those of visible buckets that need no route parameter.
-    pub(crate) fn own_counters(&self, client: &Client) -> Vec<Applied> {
+    pub(crate) fn own_counters(&self, client: &Client) -> Vec<AppliedBucket> {
         let buckets = self.buckets.iter().enumerate();
         buckets
             .filter(|(_, bucket)| bucket.visible_at().is_some() && bucket.per.params.is_empty())
@@ -61,7 +61,7 @@ impl Policy {
         client: &Client,
         bucket: Option<&str>,
         params: &BTreeMap<String, String>,
-    ) -> Result<Vec<Applied>, LookupError> {
+    ) -> Result<Vec<AppliedBucket>, LookupError> {
         let mut client = client.clone();
         if let (Origin::Named, Some(address)) = (&client.origin, params.get("ip")) {
             let address = self.peer(address.parse().map_err(|_| LookupError::BadAddress)?).address;
@@ -82,7 +82,7 @@ impl Policy {
         index: usize,
         client: &Client,
         params: &BTreeMap<String, String>,
-    ) -> Result<Option<Applied>, LookupError> {
+    ) -> Result<Option<AppliedBucket>, LookupError> {
         let bucket = &self.buckets[index];
         if bucket.per.ip && client.origin == Origin::Named {
             return Err(LookupError::MissingAddress { bucket: bucket.name.clone() });

@@ -20,7 +20,7 @@ use std::net::IpAddr;
 
 use http::{HeaderMap, Method, Uri};
 
-pub(crate) use bucket::{Applied, Bucket, Per};
+pub(crate) use bucket::{AppliedBucket, Bucket, Per};
 pub(crate) use client::Client;
 pub(crate) use identity::{Identity, KeySource, Peer};
 pub(crate) use jwt::{JwtKey, JwtRules, JwtVerifier};
@@ -69,7 +69,7 @@ impl Policy {
     }
 
     /// The route's buckets in order, then the global ones, less those the client is exempt from.
-    pub(crate) fn counters(&self, route: &Matched<'_>, client: &Client) -> impl Iterator<Item = Applied> {
+    pub(crate) fn counters(&self, route: &Matched<'_>, client: &Client) -> impl Iterator<Item = AppliedBucket> {
         route.buckets().filter_map(move |(bucket, values)| self.apply(bucket, client, values))
     }
 
@@ -112,7 +112,7 @@ impl Policy {
     }
 
     /// The counter of a bucket for `client`; `None` if its tier is exempt.
-    fn apply<'v>(&self, index: usize, client: &Client, values: impl Iterator<Item = &'v str>) -> Option<Applied> {
+    fn apply<'v>(&self, index: usize, client: &Client, values: impl Iterator<Item = &'v str>) -> Option<AppliedBucket> {
         let bucket = &self.buckets[index];
         // Anyone can write a listed access key, so it must not lift the limits that stand behind it.
         let tier = if client.unverified && !bucket.per.client { client.address_tier } else { client.tier };

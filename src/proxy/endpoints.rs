@@ -9,18 +9,22 @@ use http::header::CACHE_CONTROL;
 use http::request::Parts;
 use http::{HeaderValue, Method, Response};
 
-use super::holding::unavailable;
-use super::{Caller, Gate};
 use crate::ledger::Charge;
 use crate::policy::Client;
+use crate::proxy::account::reservation::unavailable;
+use crate::proxy::{ClientConnection, ProxyContext};
 use crate::quota::{Amounts, Report};
 use crate::reply::{self, Refusal};
 
 type Answer = Result<Response<Bytes>, Refusal>;
 
 /// `None` if the request is for a route.
-pub(super) fn answer<'a>(gate: &'a Gate, caller: &Caller, head: &Parts) -> Option<LocalBoxFuture<'a, Answer>> {
-    let settings = gate.settings();
+pub(super) fn answer<'a>(
+    context: &'a ProxyContext,
+    connection: &ClientConnection,
+    head: &Parts,
+) -> Option<LocalBoxFuture<'a, Answer>> {
+    let settings = context.settings();
     if let Some(preflight) = settings.cors.as_ref().and_then(|cors| cors.preflight(head)) {
         return Some(ready(preflight).boxed_local());
     }
@@ -33,21 +37,21 @@ pub(super) fn answer<'a>(gate: &'a Gate, caller: &Caller, head: &Parts) -> Optio
     if asks_for(&settings.endpoints.rate_limits) {
         Some(ready(Ok(reply::json(&settings.policy.published()))).boxed_local())
     } else if asks_for(&settings.endpoints.me) {
-        let client = settings.policy.identify(&caller.peer(gate), &head.headers, &head.uri);
-        Some(own_usage(gate, client).boxed_local())
+        let client = settings.policy.identify(&connection.peer(context), &head.headers, &head.uri);
+        Some(own_usage(context, client).boxed_local())
     } else {
         None
     }
 }
 
-async fn own_usage(gate: &Gate, client: Client) -> Answer {
-    let counters = gate.settings().policy.own_counters(&client);
+async fn own_usage(context: &ProxyContext, client: Client) -> Answer {
+    let counters = context.settings().policy.own_counters(&client);
     let peeks: Vec<_> =
         counters.iter().map(|own| Charge { counter: &own.counter, cost: Amounts::default(), slot: false }).collect();
-    let decision = gate.services.ledger.dry_run(&peeks).await.map_err(|error| unavailable(&error))?;
-    let buckets: std::collections::BTreeMap<_, _> = std::iter::zip(&peeks, &decision.standings)
-        .map(|(Charge { counter, .. }, standing)| {
-            (counter.key.bucket.as_str(), Report::new(&counter.limits, &standing.usage, standing.now))
+    let decision = context.services.ledger.dry_run(&peeks).await.map_err(|error| unavailable(&error))?;
+    let buckets: std::collections::BTreeMap<_, _> = std::iter::zip(&peeks, &decision.statuses)
+        .map(|(Charge { counter, .. }, status)| {
+            (counter.key.bucket.as_str(), Report::new(&counter.limits, &status.usage, status.now))
         })
         .collect();
     let mut response = reply::json(&serde_json::json!({ "client": client.id.as_str(), "buckets": buckets }));

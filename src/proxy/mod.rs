@@ -1,23 +1,15 @@
 //! The way through: match the route, identify the client, admit, meter the body, store, settle, reply.
 
 mod account;
-mod arrival;
-mod batcher;
-mod caller;
+mod context;
 mod endpoints;
-mod forward;
-mod gate;
-mod holding;
-mod landmarks;
-mod offer;
-mod patience;
-mod reply_body;
-mod settings;
-mod storage;
-mod tabs;
-mod ticket;
-mod upload;
-mod visit;
+mod guard;
+mod head;
+mod log_record;
+mod request_body;
+mod response_body;
+mod state;
+mod upstream;
 
 use std::rc::Rc;
 
@@ -27,68 +19,69 @@ use hyper::body::{Body, Incoming};
 
 use crate::policy::RouteError;
 use crate::reply::Refusal;
-use arrival::Arrival;
-pub(crate) use arrival::STREAMS_PER_CONNECTION_WINDOW;
-pub(crate) use caller::Caller;
-pub(crate) use gate::{Gate, Plan, Services};
-use holding::Refund;
-use landmarks::Landmarks;
-pub(crate) use offer::watch_stream;
-use reply_body::Content;
-pub(crate) use reply_body::ReplyBody;
-pub(crate) use settings::{Bounds, Endpoints, RouteSettings, Settings, Timeouts};
-use ticket::Ticket;
-use upload::Upload;
+use account::reservation::Refund;
+pub(crate) use context::{ConfigSnapshot, ProxyContext, Services};
+use guard::RequestGuard;
+use head::rewrite;
+use head::summary::HeaderSummary;
+use request_body::MeteredRequestBody;
+use request_body::client::ClientBody;
+pub(crate) use request_body::client::STREAMS_PER_CONNECTION_WINDOW;
+pub(crate) use response_body::MeteredResponseBody;
+use response_body::ResponseSource;
+pub(crate) use response_body::timeout::with_send_timeout;
+pub(crate) use state::connection::ClientConnection;
+pub(crate) use state::settings::{Endpoints, ResourceLimits, RouteSettings, Settings, Timeouts};
 
 /// Answers one request. Dropping the future, or the reply's body, settles what is open.
 pub(crate) fn handle(
-    gate: Rc<Gate>,
-    caller: Rc<Caller>,
+    context: Rc<ProxyContext>,
+    connection: Rc<ClientConnection>,
     request: Request<Incoming>,
-) -> impl Future<Output = Response<ReplyBody>> {
+) -> impl Future<Output = Response<MeteredResponseBody>> {
     let (head, body) = request.into_parts();
-    let landmarks = Landmarks::of(&head.headers);
-    let mut arrival = Arrival::new(body, &head, landmarks, &caller, gate.settings());
-    let mut ticket = Ticket::open(gate.clone(), caller, &head, landmarks);
+    let summary = HeaderSummary::of(&head.headers);
+    let mut client_body = ClientBody::new(body, &head, summary, &connection, context.settings());
+    let mut guard = RequestGuard::open(context.clone(), connection, &head, summary);
     async move {
-        let outcome = pass(&gate, &mut ticket, head, landmarks, &mut arrival).await;
-        let reply = ticket.reply(outcome, &mut arrival).await;
-        arrival.dismiss();
+        let outcome = pass(&context, &mut guard, head, summary, &mut client_body).await;
+        let reply = guard.reply(outcome, &mut client_body).await;
+        client_body.drain_in_background();
         reply
     }
 }
 
 async fn pass(
-    gate: &Gate,
-    ticket: &mut Ticket,
+    context: &ProxyContext,
+    guard: &mut RequestGuard,
     mut head: Parts,
-    landmarks: Landmarks,
-    arrival: &mut Arrival,
-) -> Result<Response<Content>, Refusal> {
-    let Settings { policy, bounds, .. } = gate.settings();
-    ticket.caller.check_admitted()?;
-    forward::normalise(&mut head, landmarks, arrival, bounds)?;
-    arrival.confirm_if_empty().await?;
-    if let Some(answer) = endpoints::answer(gate, &ticket.caller, &head) {
-        return answer.await.map(|response| response.map(Content::from));
+    summary: HeaderSummary,
+    client_body: &mut ClientBody,
+) -> Result<Response<ResponseSource>, Refusal> {
+    let Settings { policy, limits, .. } = context.settings();
+    guard.connection.check_admitted()?;
+    rewrite::normalise(&mut head, summary, client_body, limits)?;
+    client_body.confirm_if_empty().await?;
+    if let Some(answer) = endpoints::answer(context, &guard.connection, &head) {
+        return answer.await.map(|response| response.map(ResponseSource::from));
     }
 
     let storage = {
-        let route = policy.route(&head.method, forward::host(&head), head.uri.path()).map_err(no_route)?;
-        ticket.take_route(&route);
-        let client = policy.identify(&ticket.caller.peer(gate), &head.headers, &head.uri);
-        ticket.account.open(policy.counters(&route, &client), &client);
-        gate.storage(route.index)
+        let route = policy.route(&head.method, rewrite::host(&head), head.uri.path()).map_err(no_route)?;
+        guard.take_route(&route);
+        let client = policy.identify(&guard.connection.peer(context), &head.headers, &head.uri);
+        guard.account.open(policy.counters(&route, &client), &client);
+        context.storage(route.index)
     };
-    let account = &mut ticket.account;
-    account.admit(arrival.announced()).await?;
+    let account = &mut guard.account;
+    account.admit(client_body.declared()).await?;
 
-    forward::add_forwarded(&mut head, &ticket.caller, ticket.caller.peer(gate).trusted);
-    let answer = storage.send(head, &mut Upload::new(arrival, account, gate), gate).await;
+    rewrite::add_forwarded(&mut head, &guard.connection, guard.connection.peer(context).trusted);
+    let answer = storage.send(head, &mut MeteredRequestBody::new(client_body, account, context), context).await;
     account.refund_upload(Refund::after(&answer)).await;
 
     let response = answer?;
-    account.admit_download(response.body().size_hint().exact(), ticket.method.is_safe()).await?;
+    account.admit_download(response.body().size_hint().exact(), guard.method.is_safe()).await?;
     Ok(response)
 }
 

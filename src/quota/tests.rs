@@ -18,7 +18,7 @@ fn bytes(amount: u64) -> Amounts {
 fn charge(usage: &mut Usage, limits: &Limits, cost: Amounts, now: Micros) -> Verdict {
     let mut current = usage.advance(limits, now);
     let forgiven = current.forgive_excess(limits, now);
-    let verdict = current.judge(limits, cost, false, now);
+    let verdict = current.check(limits, cost, false, now);
     if verdict.admits() {
         current.spend(limits, cost);
     }
@@ -55,11 +55,11 @@ fn never_outranks_the_longest_wait_which_outranks_busy() {
     limits.max_concurrent = Some(1);
     let mut usage = Usage { in_flight: 1, ..spent(&limits, 100) };
     usage.spend(&limits, Amounts::only(Kind::Requests, 2));
-    let judge = |requests, upload| usage.judge(&limits, Amounts { requests, upload, download: 0 }, true, START);
-    assert_eq!(judge(1, u64::MAX), Verdict::Never { kind: Kind::Upload });
-    assert_eq!(judge(1, 60), wait(6 * SECOND));
-    assert_eq!(judge(1, 40), Verdict::NotYet { kind: Kind::Requests, wait: 5 * SECOND });
-    assert_eq!(judge(0, 0), Verdict::Busy);
+    let check = |requests, upload| usage.check(&limits, Amounts { requests, upload, download: 0 }, true, START);
+    assert_eq!(check(1, u64::MAX), Verdict::Never { kind: Kind::Upload });
+    assert_eq!(check(1, 60), wait(6 * SECOND));
+    assert_eq!(check(1, 40), Verdict::NotYet { kind: Kind::Requests, wait: 5 * SECOND });
+    assert_eq!(check(0, 0), Verdict::Busy);
 }
 
 #[test]

@@ -97,7 +97,7 @@ impl Usage {
     /// Decides on `cost`, and on one more request in flight if `slot` is set.
     ///
     /// "Never" outranks "not yet", which names the quota with the longest wait and outranks "busy".
-    pub(crate) fn judge(&self, limits: &Limits, cost: Amounts, slot: bool, now: Micros) -> Verdict {
+    pub(crate) fn check(&self, limits: &Limits, cost: Amounts, slot: bool, now: Micros) -> Verdict {
         let mut pause = 0;
         let mut longest: Option<(Kind, Micros)> = None;
         for kind in Kind::ALL {
@@ -122,7 +122,7 @@ impl Usage {
         }
     }
 
-    /// Spends a `cost` that [`Usage::judge`] admitted. A window also counts what it does not limit.
+    /// Spends a `cost` that [`Usage::check`] admitted. A window also counts what it does not limit.
     /// Counts saturate at what the Redis scripts can hold; only unlimited or paced amounts get there.
     pub(crate) fn spend(&mut self, limits: &Limits, cost: Amounts) {
         for kind in Kind::ALL {

@@ -28,7 +28,7 @@ pub(crate) enum Origins {
 }
 
 impl Cors {
-    /// The answer to `request` if it is a preflight; [`share`] completes it.
+    /// The answer to `request` if it is a preflight; [`add_cors_headers`] completes it.
     pub(crate) fn preflight(&self, request: &Parts) -> Option<Result<Response<Bytes>, Refusal>> {
         if request.method != Method::OPTIONS {
             return None;
@@ -63,7 +63,12 @@ impl Cors {
 /// Makes a reply, ours or storage's, readable to the page at `origin`.
 ///
 /// Where storage has done CORS itself its decision stands, and only our header names are added.
-pub(crate) fn share(reply: &mut HeaderMap, cors: Option<&Cors>, origin: Option<&HeaderValue>, dialect: Dialect) {
+pub(crate) fn add_cors_headers(
+    reply: &mut HeaderMap,
+    cors: Option<&Cors>,
+    origin: Option<&HeaderValue>,
+    dialect: Dialect,
+) {
     let mut exposed = Vec::new();
     if origin.is_some() && reply.contains_key(ACCESS_CONTROL_ALLOW_ORIGIN) {
         exposed.extend(reply.get_all(ACCESS_CONTROL_EXPOSE_HEADERS).iter().map(HeaderValue::as_bytes));

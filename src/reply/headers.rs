@@ -35,14 +35,14 @@ pub(super) fn names(dialect: Dialect) -> &'static str {
 
 /// One bucket's state, as a client may see it.
 #[derive(Clone, Copy)]
-pub(crate) struct Gauge<'a> {
+pub(crate) struct QuotaStatus<'a> {
     pub bucket: &'a str,
     pub limits: &'a Limits,
     pub usage: &'a Usage,
     pub now: Micros,
 }
 
-impl Gauge<'_> {
+impl QuotaStatus<'_> {
     /// Never above the quota, so that a client's subtraction cannot go negative.
     fn spent(&self, kind: Kind) -> u64 {
         self.usage.level(self.limits, kind, self.now).min(self.limits.quota[kind].unwrap_or(u64::MAX))
@@ -53,16 +53,16 @@ impl Gauge<'_> {
     }
 }
 
-/// Describes the bucket that refused, else the first of `gauges`, replacing storage's own headers.
-pub(crate) fn stamp<'a>(
+/// Describes the bucket that refused, else the first of `quotas`, replacing storage's own headers.
+pub(crate) fn add_quota_headers<'a>(
     headers: &mut HeaderMap,
     dialect: Dialect,
-    gauges: impl Iterator<Item = Gauge<'a>> + Clone,
+    quotas: impl Iterator<Item = QuotaStatus<'a>> + Clone,
     refusal: Option<&Refusal>,
 ) {
-    let refuser = refusal.and_then(Refusal::bucket).and_then(|name| gauges.clone().find(|gauge| gauge.bucket == name));
-    let Some(main) = refuser.or_else(|| gauges.clone().next()) else { return };
-    let mut main_first = std::iter::once(main).chain(gauges.filter(move |gauge| gauge.bucket != main.bucket));
+    let refuser = refusal.and_then(Refusal::bucket).and_then(|name| quotas.clone().find(|quota| quota.bucket == name));
+    let Some(main) = refuser.or_else(|| quotas.clone().next()) else { return };
+    let mut main_first = std::iter::once(main).chain(quotas.filter(move |quota| quota.bucket != main.bucket));
     let (limits, requests) = (main.limits, main.limits.quota.requests);
     headers.reserve(6);
     match dialect {
@@ -83,11 +83,11 @@ pub(crate) fn stamp<'a>(
                 headers.insert(GLOBAL, HeaderValue::from_static(if *global { "true" } else { "false" }));
             }
         }
-        Dialect::Ietf => ietf::stamp(headers, main_first.clone(), refusal),
+        Dialect::Ietf => ietf::add_quota_headers(headers, main_first.clone(), refusal),
     }
-    if let Some(gauge) = main_first.find(|gauge| gauge.limits.quota.upload.is_some()) {
-        set(headers, BYTE_MAX, gauge.limits.quota.upload);
-        set(headers, SENT_BYTES, Some(gauge.spent(Kind::Upload)));
+    if let Some(quota) = main_first.find(|quota| quota.limits.quota.upload.is_some()) {
+        set(headers, BYTE_MAX, quota.limits.quota.upload);
+        set(headers, SENT_BYTES, Some(quota.spent(Kind::Upload)));
     }
 }
 

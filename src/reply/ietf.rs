@@ -5,7 +5,7 @@ use std::fmt::Write;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::Serialize;
 
-use super::{Exceeded, Gauge, Refusal};
+use super::{Exceeded, QuotaStatus, Refusal};
 use crate::quota::{Kind, SECOND};
 
 const POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
@@ -26,9 +26,13 @@ fn policy_name(bucket: &str, exceeded: Exceeded) -> String {
 }
 
 /// Writes an item for each quota of each bucket. Bucket names hold nothing that needs escaping.
-pub(super) fn stamp<'a>(headers: &mut HeaderMap, gauges: impl Iterator<Item = Gauge<'a>>, refusal: Option<&Refusal>) {
+pub(super) fn add_quota_headers<'a>(
+    headers: &mut HeaderMap,
+    quotas: impl Iterator<Item = QuotaStatus<'a>>,
+    refusal: Option<&Refusal>,
+) {
     let (mut policies, mut states) = (String::new(), String::new());
-    for Gauge { bucket, limits, usage, now } in gauges {
+    for QuotaStatus { bucket, limits, usage, now } in quotas {
         for kind in Kind::ALL {
             let (Some(quota), Some(left)) = (limits.quota[kind], usage.remaining(limits, kind, now)) else { continue };
             let reset = match refusal {

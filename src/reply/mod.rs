@@ -1,12 +1,12 @@
-//! Outcomes into status, headers and body. The only place that knows the dialects.
+//! Outcomes into status, headers and body. On the server's side, only this module knows the dialects.
 
 mod cors;
 mod headers;
 mod ietf;
 mod refusal;
 
-pub(crate) use cors::{Cors, Origins, share};
-pub(crate) use headers::{Gauge, stamp};
+pub(crate) use cors::{Cors, Origins, add_cors_headers};
+pub(crate) use headers::{QuotaStatus, add_quota_headers};
 pub(crate) use refusal::{Exceeded, Refusal, json};
 
 /// Whose conventions a route's headers and refusals follow.

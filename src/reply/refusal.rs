@@ -73,7 +73,7 @@ impl Refusal {
         }
     }
 
-    /// Status, body and `Retry-After`. Quota headers are added by [`stamp`](super::stamp).
+    /// Status, body and `Retry-After`. Quota headers are added by [`add_quota_headers`](super::add_quota_headers).
     pub(crate) fn render(&self, dialect: Dialect) -> Response<Bytes> {
         let (status, wait) = match (self, dialect) {
             (Refusal::RateLimited { wait, .. }, Dialect::S3) => (StatusCode::SERVICE_UNAVAILABLE, Some(*wait)),

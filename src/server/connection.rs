@@ -11,24 +11,24 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::census::Seat;
+use super::connection_limiter::ConnectionPermit;
 use super::http1::Ending;
-use super::watchdog::{Lapse, Watchdog};
+use super::watchdog::{TimeoutKind, Watchdog};
 use super::worker::{Accepted, Worker};
 use super::{http1, http2};
-use crate::net::{Linger, Peer, Socket, Stream, linger};
-use crate::proxy::{Bounds, Caller, Timeouts};
+use crate::net::{Linger, Side, Socket, Stream, linger};
+use crate::proxy::{ClientConnection, ResourceLimits, Timeouts};
 
 /// How long a lingering close waits for more of a body, and for input that nothing announced.
 const BODY_SILENCE: Duration = Duration::from_secs(5);
 const STRAY_SILENCE: Duration = Duration::from_millis(250);
 /// The time a connection that is one too many has to hear so.
-const SURPLUS_TIME: Duration = Duration::from_secs(2);
+const OVER_LIMIT_TIME: Duration = Duration::from_secs(2);
 
-pub(super) async fn serve(worker: Rc<Worker>, Accepted { tcp, address, tls, seat }: Accepted) {
+pub(super) async fn serve(worker: Rc<Worker>, Accepted { tcp, address, tls, permit }: Accepted) {
     let Ok(tcp) = TcpStream::from_std(tcp) else { return };
-    let mut connection = Connection::open(worker, Socket::new(tcp, Peer::Client), address, seat);
-    let socket = &connection.caller.socket;
+    let mut connection = Connection::open(worker, Socket::new(tcp, Side::Client), address, permit);
+    let socket = &connection.client.socket;
     let stream = match tls {
         None => Stream::plain(socket).keeping_preface_whole(),
         Some(config) => match Box::pin(timeout(connection.timeouts.header, Stream::accept_tls(socket, config))).await {
@@ -47,31 +47,31 @@ pub(super) async fn serve(worker: Rc<Worker>, Accepted { tcp, address, tls, seat
 
 pub(super) struct Connection {
     pub worker: Rc<Worker>,
-    pub caller: Rc<Caller>,
-    pub bounds: Bounds,
+    pub client: Rc<ClientConnection>,
+    pub limits: ResourceLimits,
     pub timeouts: Timeouts,
-    seat: Seat,
+    permit: ConnectionPermit,
     watchdog: Watchdog,
 }
 
 impl Connection {
-    fn open(worker: Rc<Worker>, socket: Rc<Socket>, address: IpAddr, seat: Seat) -> Self {
-        let gate = worker.gate();
-        let (mut timeouts, bounds) = (gate.settings().timeouts, gate.settings().bounds);
+    fn open(worker: Rc<Worker>, socket: Rc<Socket>, address: IpAddr, permit: ConnectionPermit) -> Self {
+        let context = worker.context();
+        let (mut timeouts, limits) = (context.settings().timeouts, context.settings().limits);
         worker.services.recorder.connection_opened();
-        if seat.surplus.is_some() {
+        if permit.over_limit.is_some() {
             worker.services.recorder.connection_refused();
-            timeouts = Timeouts { header: SURPLUS_TIME, idle: SURPLUS_TIME, linger: SURPLUS_TIME, ..timeouts };
+            timeouts = Timeouts { header: OVER_LIMIT_TIME, idle: OVER_LIMIT_TIME, linger: OVER_LIMIT_TIME, ..timeouts };
         }
-        let caller = Caller::new(socket, address, seat.surplus, &gate);
-        Self { worker, caller, seat, timeouts, bounds, watchdog: Watchdog::new(timeouts) }
+        let client = ClientConnection::new(socket, address, permit.over_limit, &context);
+        Self { worker, client, permit, timeouts, limits, watchdog: Watchdog::new(timeouts) }
     }
 
     /// Polls `step` to its end, under the watchdog. `None` if the client had to be given up on.
     ///
     /// `step` is told once, by `true`, that it should finish its requests and take no new ones.
     pub(super) async fn drive<T>(&mut self, mut step: impl FnMut(bool, &mut Context<'_>) -> Poll<T>) -> Option<T> {
-        let Self { worker, caller, watchdog, seat, .. } = self;
+        let Self { worker, client, watchdog, permit, .. } = self;
         // Registered once; from then on the flag is cheaper to look at.
         let mut drain_notice = pin!(worker.drain_notice.notified());
         let _ = poll_fn(|cx| Poll::Ready(drain_notice.as_mut().poll(cx))).await;
@@ -82,12 +82,12 @@ impl Connection {
                 if let Poll::Ready(outcome) = step(wind_down, cx) {
                     return Poll::Ready(Some(outcome));
                 }
-                let refused = seat.surplus.is_some() && caller.begun.get() > 0;
+                let refused = permit.over_limit.is_some() && client.begun.get() > 0;
                 if winding_down || !(refused || worker.services.draining.get()) {
-                    match ready!(watchdog.poll(caller, cx)) {
+                    match ready!(watchdog.poll(client, cx)) {
                         // HTTP/2 clients are owed a GOAWAY, or a request on its way would be lost.
-                        Lapse::Idle if caller.speaks_http2.get() && !winding_down => watchdog.extend(),
-                        Lapse::Idle | Lapse::Stuck => return Poll::Ready(None),
+                        TimeoutKind::Idle if client.speaks_http2.get() && !winding_down => watchdog.extend(),
+                        TimeoutKind::Idle | TimeoutKind::Stuck => return Poll::Ready(None),
                     }
                 }
                 (wind_down, winding_down) = (true, true);
@@ -101,12 +101,12 @@ impl Connection {
             // TLS has a goodbye of its own, without which the end of a reply can look like an attack.
             let _ = timeout(STRAY_SILENCE, stream.shutdown()).await;
         }
-        if self.seat.start_lingering(self.bounds.lingering_connections) {
-            let (time, silence) = match self.caller.unread_body.get() {
+        if self.permit.start_lingering(self.limits.lingering_connections) {
+            let (time, silence) = match self.client.unread_body.get() {
                 true => (self.timeouts.linger, BODY_SILENCE),
                 false => (self.timeouts.linger.min(BODY_SILENCE), STRAY_SILENCE),
             };
-            linger(&self.caller.socket, Linger { time, silence, bytes: self.bounds.linger_size }).await;
+            linger(&self.client.socket, Linger { time, silence, bytes: self.limits.linger_size }).await;
         }
     }
 }

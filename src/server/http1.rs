@@ -20,8 +20,8 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 
 use super::connection::Connection;
-use crate::net::{Relay, Socket, Stream};
-use crate::proxy::{self, ReplyBody};
+use crate::net::{InlineWaker, Socket, Stream};
+use crate::proxy::{self, MeteredResponseBody};
 
 /// hyper grows its read buffer to this only while reads fill it. No head may be larger.
 const LARGEST_BUFFER: usize = 256 * 1024;
@@ -35,7 +35,7 @@ pub(super) enum Ending {
 }
 
 pub(super) async fn serve(connection: &mut Connection, mut stream: Stream) -> Ending {
-    let request = Rc::new(InFlight { socket: connection.caller.socket.clone(), reply: RefCell::new(None) });
+    let request = Rc::new(InFlight { socket: connection.client.socket.clone(), reply: RefCell::new(None) });
     loop {
         if let Some(ending) = Box::pin(run_hyper(connection, stream, &request)).await {
             return ending;
@@ -50,13 +50,13 @@ pub(super) async fn serve(connection: &mut Connection, mut stream: Stream) -> En
 
 /// `None` if a body has gone past hyper.
 async fn run_hyper(connection: &mut Connection, stream: Stream, in_flight: &Rc<InFlight>) -> Option<Ending> {
-    let (worker, caller) = (connection.worker.clone(), connection.caller.clone());
+    let (worker, client) = (connection.worker.clone(), connection.client.clone());
     let service = service_fn(|request| {
         // Already taken only if this is the stand-in.
         in_flight
             .reply
             .borrow_mut()
-            .get_or_insert_with(|| proxy::handle(worker.gate(), caller.clone(), request).boxed_local());
+            .get_or_insert_with(|| proxy::handle(worker.context(), client.clone(), request).boxed_local());
         poll_fn(|cx| in_flight.poll_for_hyper(cx))
     });
     // A client may shut its sending side and still read. The watchdog keeps the time.
@@ -64,18 +64,18 @@ async fn run_hyper(connection: &mut Connection, stream: Stream, in_flight: &Rc<I
         .half_close(true)
         .max_buf_size(LARGEST_BUFFER)
         .header_read_timeout(None)
-        .max_header_size(connection.bounds.head_size)
+        .max_header_size(connection.limits.head_size)
         .serve_connection(TokioIo::new(stream), service);
     let socket = &in_flight.socket;
-    let mut relay = None;
+    let mut inline_waker = None;
     let ended = connection.drive(|wind_down, cx| {
         if wind_down {
             Pin::new(&mut http).graceful_shutdown();
         }
         // A chunk at a time passes between hyper and the request. Taking them all in one turn gets
         // a batch to storage while it is still in the processor's cache.
-        let polled = match caller.chunked.get() {
-            true => relay.get_or_insert_with(Relay::new).poll(cx, |_, cx| Pin::new(&mut http).poll(cx)),
+        let polled = match client.chunked.get() {
+            true => inline_waker.get_or_insert_with(InlineWaker::new).poll(cx, |_, cx| Pin::new(&mut http).poll(cx)),
             false => Pin::new(&mut http).poll(cx),
         };
         match polled {
@@ -88,34 +88,34 @@ async fn run_hyper(connection: &mut Connection, stream: Stream, in_flight: &Rc<I
     let failure = outcome?.err();
     let parts = http.into_parts();
     let mut stream = parts.io.into_inner();
-    if failure.as_ref().is_some_and(hyper::Error::is_parse_version_h2) && caller.begun.get() == 0 {
+    if failure.as_ref().is_some_and(hyper::Error::is_parse_version_h2) && client.begun.get() == 0 {
         stream.unread(parts.read_buf);
         return Some(Ending::Http2(stream));
     }
-    caller.unread_body.update(|unread| unread || failure.is_some_and(|error| error.is_parse()));
+    client.unread_body.update(|unread| unread || failure.is_some_and(|error| error.is_parse()));
     Some(Ending::Close(stream))
 }
 
 /// The request being answered, kept where it can outlive hyper.
 struct InFlight {
     socket: Rc<Socket>,
-    reply: RefCell<Option<LocalBoxFuture<'static, Response<ReplyBody>>>>,
+    reply: RefCell<Option<LocalBoxFuture<'static, Response<MeteredResponseBody>>>>,
 }
 
 impl InFlight {
-    fn poll(&self, cx: &mut Context<'_>) -> Poll<Response<ReplyBody>> {
+    fn poll(&self, cx: &mut Context<'_>) -> Poll<Response<MeteredResponseBody>> {
         let mut reply = self.reply.borrow_mut();
         let polled = reply.as_mut().map_or(Poll::Pending, |reply| reply.as_mut().poll(cx));
         reply.take_if(|_| polled.is_ready());
         polled
     }
 
-    fn keep(&self, reply: Response<ReplyBody>) {
+    fn keep(&self, reply: Response<MeteredResponseBody>) {
         self.reply.replace(Some(ready(reply).boxed_local()));
     }
 
     /// A hyper that was left behind gets no reply: it would close the connection after it.
-    fn poll_for_hyper(&self, cx: &mut Context<'_>) -> Poll<Result<Response<ReplyBody>, Infallible>> {
+    fn poll_for_hyper(&self, cx: &mut Context<'_>) -> Poll<Result<Response<MeteredResponseBody>, Infallible>> {
         match self.poll(cx) {
             Poll::Ready(reply) if self.socket.left_hyper_behind() => {
                 self.keep(reply);

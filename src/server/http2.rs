@@ -23,18 +23,18 @@ const SEND_BUFFER: usize = 128 << 10;
 
 pub(super) async fn serve(connection: &mut Connection, mut stream: Stream) {
     stream.read_ahead();
-    let (worker, caller) = (connection.worker.clone(), connection.caller.clone());
-    caller.speaks_http2.set(true);
-    let streams = Streams { socket: caller.socket.clone(), patience: connection.timeouts.body_idle };
+    let (worker, client) = (connection.worker.clone(), connection.client.clone());
+    client.speaks_http2.set(true);
+    let streams = Streams { socket: client.socket.clone(), timeout: connection.timeouts.body_idle };
     let service =
-        service_fn(move |request| proxy::handle(worker.gate(), caller.clone(), request).map(Ok::<_, Infallible>));
+        service_fn(move |request| proxy::handle(worker.context(), client.clone(), request).map(Ok::<_, Infallible>));
     let mut http = Builder::new(streams)
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_frame_size(FRAME_SIZE)
         .max_send_buf_size(SEND_BUFFER)
-        .max_concurrent_streams(connection.bounds.http2_streams)
-        .max_header_list_size(u32::try_from(connection.bounds.head_size).unwrap_or(u32::MAX))
+        .max_concurrent_streams(connection.limits.http2_streams)
+        .max_header_list_size(u32::try_from(connection.limits.head_size).unwrap_or(u32::MAX))
         .serve_connection(TokioIo::new(stream), service);
     let ended = connection.drive(move |wind_down, cx| {
         if wind_down {
@@ -51,11 +51,11 @@ pub(super) async fn serve(connection: &mut Connection, mut stream: Stream) {
 #[derive(Clone)]
 struct Streams {
     socket: Rc<Socket>,
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl<F: Future + 'static> hyper::rt::Executor<F> for Streams {
     fn execute(&self, stream: F) {
-        tokio::task::spawn_local(proxy::watch_stream(stream, self.socket.clone(), self.patience));
+        tokio::task::spawn_local(proxy::with_send_timeout(stream, self.socket.clone(), self.timeout));
     }
 }

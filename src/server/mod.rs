@@ -1,8 +1,8 @@
 //! The running process: listeners, workers, reload and shutdown.
 
 mod banner;
-mod census;
 mod connection;
+mod connection_limiter;
 mod http1;
 mod http2;
 mod listener;
@@ -21,7 +21,7 @@ use crate::telemetry;
 use supervisor::Supervisor;
 
 /// How long a slow reader of our logs may hold up the exit.
-const LAST_WORDS: Duration = Duration::from_secs(1);
+const LOG_FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Why the server could not start.
 #[derive(Debug, thiserror::Error)]
@@ -67,6 +67,6 @@ pub fn serve(config: Config) -> Result<(), ServeError> {
         Ok::<(), Cause>(())
     });
     runtime.shutdown_background();
-    telemetry::flush_diagnostics(LAST_WORDS);
+    telemetry::flush_diagnostics(LOG_FLUSH_TIMEOUT);
     Ok(outcome?)
 }

@@ -8,7 +8,7 @@ use rustls::ServerConfig;
 
 use crate::config::{Config, ConfigError};
 use crate::ledger::LedgerSettings;
-use crate::proxy::Plan;
+use crate::proxy::ConfigSnapshot;
 use crate::storage::embedded::OpenError;
 use crate::telemetry::LogFormat;
 
@@ -24,8 +24,8 @@ pub(super) enum ReloadError {
 
 /// A configuration with everything done that could fail, so that switching to it cannot.
 pub(super) struct Loaded {
-    pub plan: Plan,
-    pub fixed: Fixed,
+    pub snapshot: ConfigSnapshot,
+    pub restart_only: RestartOnlySettings,
     pub tls: Option<Arc<ServerConfig>>,
     pub access_log: LogFormat,
     pub api_key: Option<String>,
@@ -34,11 +34,11 @@ pub(super) struct Loaded {
 
 impl Loaded {
     /// Blocks on the disk.
-    pub(super) fn read(source: Option<PathBuf>, running: &Plan) -> Result<Self, ReloadError> {
+    pub(super) fn read(source: Option<PathBuf>, running: &ConfigSnapshot) -> Result<Self, ReloadError> {
         let config = Config::load(&source.ok_or(ReloadError::NoFile)?)?;
         Ok(Self {
-            fixed: Fixed::of(&config),
-            plan: Plan::new(config.proxy, Some(running))?,
+            restart_only: RestartOnlySettings::of(&config),
+            snapshot: ConfigSnapshot::new(config.proxy, Some(running))?,
             tls: config.tls,
             access_log: config.access_log,
             api_key: config.admin.and_then(|admin| admin.api_key),
@@ -48,7 +48,7 @@ impl Loaded {
 }
 
 /// The settings that only a restart can change.
-pub(super) struct Fixed {
+pub(super) struct RestartOnlySettings {
     pub listen: SocketAddr,
     pub workers: usize,
     ledger: LedgerSettings,
@@ -56,7 +56,7 @@ pub(super) struct Fixed {
     pub metrics: bool,
 }
 
-impl Fixed {
+impl RestartOnlySettings {
     pub(super) fn of(config: &Config) -> Self {
         Self {
             listen: config.listen,

@@ -8,26 +8,26 @@ use std::sync::Arc;
 use rustls::ServerConfig;
 use tokio::sync::watch;
 
-use super::census::Census;
+use super::connection_limiter::ConnectionLimiter;
 use super::listener::{Acceptor, bind};
-use super::reload::{Fixed, Loaded};
-use super::signals::{Order, Signals};
+use super::reload::{Loaded, RestartOnlySettings};
+use super::signals::{Command, Signals};
 use super::worker::{Accepted, Message, WorkerHandle};
-use super::{Cause, LAST_WORDS};
+use super::{Cause, LOG_FLUSH_TIMEOUT};
 use crate::admin::Admin;
 use crate::config::Config;
 use crate::ledger::Ledger;
-use crate::proxy::Plan;
+use crate::proxy::ConfigSnapshot;
 use crate::telemetry::Telemetry;
 
 pub(super) struct Supervisor {
     source: Option<PathBuf>,
-    fixed: Fixed,
-    plan: watch::Sender<Arc<Plan>>,
+    restart_only: RestartOnlySettings,
+    snapshot: watch::Sender<Arc<ConfigSnapshot>>,
     tls: Option<Arc<ServerConfig>>,
     telemetry: Arc<Telemetry>,
     admin: Option<Arc<Admin>>,
-    census: Arc<Census>,
+    limiter: Arc<ConnectionLimiter>,
     workers: Vec<WorkerHandle>,
     acceptor: Option<Acceptor>,
     signals: Signals,
@@ -36,18 +36,18 @@ pub(super) struct Supervisor {
 impl Supervisor {
     pub(super) fn start(config: Config) -> Result<Self, Cause> {
         let signals = Signals::new()?;
-        let fixed = Fixed::of(&config);
-        let listener = bind("listen", fixed.listen)?;
-        let admin_listener = fixed.admin_listen.map(|address| bind("admin.listen", address)).transpose()?;
+        let restart_only = RestartOnlySettings::of(&config);
+        let listener = bind("listen", restart_only.listen)?;
+        let admin_listener = restart_only.admin_listen.map(|address| bind("admin.listen", address)).transpose()?;
         let admin_address = admin_listener.as_ref().map(|listener| listener.local_addr()).transpose()?;
         let banner = super::banner::compose(&config, listener.local_addr()?, admin_address);
 
-        let telemetry = Telemetry::new(fixed.metrics, config.access_log);
+        let telemetry = Telemetry::new(restart_only.metrics, config.access_log);
         let ledger = Ledger::new(&config.ledger, Some(telemetry.clone()))?;
         let policy = config.proxy.policy.clone();
-        let plan = watch::Sender::new(Arc::new(Plan::new(config.proxy, None)?));
-        let spawn = |index| WorkerHandle::spawn(index, plan.subscribe(), ledger.clone(), telemetry.recorder());
-        let workers = (0..fixed.workers).map(spawn).collect::<Result<_, _>>()?;
+        let snapshot = watch::Sender::new(Arc::new(ConfigSnapshot::new(config.proxy, None)?));
+        let spawn = |index| WorkerHandle::spawn(index, snapshot.subscribe(), ledger.clone(), telemetry.recorder());
+        let workers = (0..restart_only.workers).map(spawn).collect::<Result<_, _>>()?;
         let admin = admin_listener.zip(config.admin).map(|(listener, settings)| {
             let admin = Admin::new(ledger.clone(), telemetry.clone(), policy, settings.api_key.as_deref());
             tokio::spawn(admin.clone().serve(listener));
@@ -56,9 +56,9 @@ impl Supervisor {
         tokio::spawn(ledger.maintain());
 
         let _ = std::io::stderr().write_all(banner.as_bytes());
-        let (census, acceptor) = (Census::new(fixed.workers), Some(Acceptor::new(listener)));
+        let (limiter, acceptor) = (ConnectionLimiter::new(restart_only.workers), Some(Acceptor::new(listener)));
         let (source, tls) = (config.source, config.tls);
-        Ok(Self { source, fixed, plan, tls, telemetry, admin, census, workers, acceptor, signals })
+        Ok(Self { source, restart_only, snapshot, tls, telemetry, admin, limiter, workers, acceptor, signals })
     }
 
     pub(super) async fn run(mut self) {
@@ -67,9 +67,9 @@ impl Supervisor {
         while let Some(acceptor) = &mut self.acceptor {
             tokio::select! {
                 (tcp, address) = acceptor.accept() => self.hand_out(tcp, address),
-                order = self.signals.next() => match order {
-                    Order::Reload => reload_again = true,
-                    Order::Stop => self.acceptor = None,
+                command = self.signals.next() => match command {
+                    Command::Reload => reload_again = true,
+                    Command::Stop => self.acceptor = None,
                 },
                 Some(loaded) = futures_util::future::OptionFuture::from(reloading.as_mut()) => {
                     reloading = None;
@@ -81,7 +81,7 @@ impl Supervisor {
                 }
             }
             if reloading.is_none() && std::mem::take(&mut reload_again) {
-                let (source, running) = (self.source.clone(), self.plan.borrow().clone());
+                let (source, running) = (self.source.clone(), self.snapshot.borrow().clone());
                 reloading = Some(tokio::task::spawn_blocking(move || Loaded::read(source, &running)));
             }
         }
@@ -89,10 +89,10 @@ impl Supervisor {
     }
 
     fn hand_out(&self, tcp: TcpStream, address: IpAddr) {
-        let plan = self.plan.borrow();
-        if let Some(seat) = self.census.seat(&plan.settings.policy.peer(address), &plan.settings.bounds) {
-            let worker = &self.workers[seat.worker];
-            worker.send(Message::Serve(Accepted { tcp, address, tls: self.tls.clone(), seat }));
+        let snapshot = self.snapshot.borrow();
+        if let Some(permit) = self.limiter.acquire(&snapshot.settings.policy.peer(address), &snapshot.settings.limits) {
+            let worker = &self.workers[permit.worker];
+            worker.send(Message::Serve(Accepted { tcp, address, tls: self.tls.clone(), permit }));
         }
     }
 
@@ -100,15 +100,15 @@ impl Supervisor {
         for warning in &loaded.warnings {
             tracing::warn!("{warning}");
         }
-        for key in self.fixed.differences(&loaded.fixed) {
+        for key in self.restart_only.differences(&loaded.restart_only) {
             tracing::warn!("the change to {key} needs a restart; until then its old value holds");
         }
         if let Some(admin) = &self.admin {
-            admin.reconfigure(loaded.plan.settings.policy.clone(), loaded.api_key.as_deref());
+            admin.reconfigure(loaded.snapshot.settings.policy.clone(), loaded.api_key.as_deref());
         }
         self.telemetry.set_log_format(loaded.access_log);
         self.tls = loaded.tls;
-        self.plan.send_replace(Arc::new(loaded.plan));
+        self.snapshot.send_replace(Arc::new(loaded.snapshot));
         self.workers.iter().for_each(|worker| worker.send(Message::Refresh));
         tracing::info!("configuration reloaded");
     }
@@ -118,11 +118,11 @@ impl Supervisor {
         if let Some(admin) = &self.admin {
             admin.start_draining();
         }
-        let time = self.plan.borrow().settings.timeouts.drain;
+        let time = self.snapshot.borrow().settings.timeouts.drain;
         self.workers.iter().for_each(|worker| worker.send(Message::Drain));
         tracing::info!("draining: requests in flight have {} to finish", humantime::format_duration(time));
         let stopped = || futures_util::future::join_all(self.workers.iter().map(WorkerHandle::stopped));
-        let second_signal = async { while self.signals.next().await != Order::Stop {} };
+        let second_signal = async { while self.signals.next().await != Command::Stop {} };
         let finished = tokio::select! {
             _ = stopped() => true,
             _ = tokio::time::timeout(time, second_signal) => false,
@@ -133,7 +133,7 @@ impl Supervisor {
             stopped().await;
         }
         self.workers.into_iter().for_each(WorkerHandle::join);
-        self.telemetry.flush_log(LAST_WORDS);
+        self.telemetry.flush_log(LOG_FLUSH_TIMEOUT);
         tracing::info!("stopped");
     }
 }

@@ -13,11 +13,11 @@ use tokio::runtime::{Builder, LocalOptions};
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::task::JoinSet;
 
-use super::census::Seat;
 use super::connection;
+use super::connection_limiter::ConnectionPermit;
 use crate::ledger::Ledger;
 use crate::net;
-use crate::proxy::{Gate, Plan, Services};
+use crate::proxy::{ConfigSnapshot, ProxyContext, Services};
 use crate::telemetry::Recorder;
 
 /// How long refunds and the removal of partial files may hold up the exit.
@@ -29,19 +29,19 @@ pub(super) struct Accepted {
     pub tcp: TcpStream,
     pub address: IpAddr,
     pub tls: Option<Arc<ServerConfig>>,
-    pub seat: Seat,
+    pub permit: ConnectionPermit,
 }
 
 pub(super) enum Message {
     Serve(Accepted),
-    /// There is a new plan; let go of the old one even if no request comes.
+    /// There is a new snapshot; let go of the old one even if no request comes.
     Refresh,
     Drain,
     Abort,
 }
 
 pub(super) struct WorkerHandle {
-    /// Bounded by the census: every connection in it holds a seat.
+    /// Bounded by the limiter: every connection in it holds a permit.
     inbox: mpsc::UnboundedSender<Message>,
     thread: JoinHandle<()>,
 }
@@ -49,7 +49,7 @@ pub(super) struct WorkerHandle {
 impl WorkerHandle {
     pub(super) fn spawn(
         index: usize,
-        plans: watch::Receiver<Arc<Plan>>,
+        snapshots: watch::Receiver<Arc<ConfigSnapshot>>,
         ledger: Ledger,
         recorder: Recorder,
     ) -> io::Result<Self> {
@@ -58,13 +58,14 @@ impl WorkerHandle {
         let thread = std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
             match Builder::new_current_thread()
                 .enable_all()
-                .on_thread_park(net::let_data_gather)
+                .on_thread_park(net::delay_before_park)
                 .max_blocking_threads(DISK_THREADS)
                 .build_local(LocalOptions::default())
             {
                 Ok(runtime) => {
                     drop(started);
-                    runtime.block_on(async { Worker::new(plans, ledger.for_worker(), recorder).run(messages).await });
+                    runtime
+                        .block_on(async { Worker::new(snapshots, ledger.for_worker(), recorder).run(messages).await });
                     runtime.shutdown_timeout(SETTLING_TIME);
                 }
                 Err(error) => drop(started.send(error)),
@@ -91,34 +92,34 @@ impl WorkerHandle {
 pub(super) struct Worker {
     pub services: Rc<Services>,
     pub drain_notice: Notify,
-    plans: RefCell<watch::Receiver<Arc<Plan>>>,
-    gate: RefCell<Rc<Gate>>,
+    snapshots: RefCell<watch::Receiver<Arc<ConfigSnapshot>>>,
+    context: RefCell<Rc<ProxyContext>>,
 }
 
 impl Worker {
-    fn new(mut plans: watch::Receiver<Arc<Plan>>, ledger: Ledger, recorder: Recorder) -> Rc<Self> {
+    fn new(mut snapshots: watch::Receiver<Arc<ConfigSnapshot>>, ledger: Ledger, recorder: Recorder) -> Rc<Self> {
         let services = Rc::new(Services { ledger, recorder, open_accounts: Cell::new(0), draining: Cell::new(false) });
-        let gate = RefCell::new(Gate::new(plans.borrow_and_update().clone(), services.clone()));
-        Rc::new(Self { services, drain_notice: Notify::new(), plans: plans.into(), gate })
+        let context = RefCell::new(ProxyContext::new(snapshots.borrow_and_update().clone(), services.clone()));
+        Rc::new(Self { services, drain_notice: Notify::new(), snapshots: snapshots.into(), context })
     }
 
     /// The configuration in force. Once a reload is announced, no new request sees the old one.
-    pub(super) fn gate(&self) -> Rc<Gate> {
-        let mut plans = self.plans.borrow_mut();
-        if plans.has_changed().unwrap_or(false) {
-            self.gate.replace(Gate::new(plans.borrow_and_update().clone(), self.services.clone()));
+    pub(super) fn context(&self) -> Rc<ProxyContext> {
+        let mut snapshots = self.snapshots.borrow_mut();
+        if snapshots.has_changed().unwrap_or(false) {
+            self.context.replace(ProxyContext::new(snapshots.borrow_and_update().clone(), self.services.clone()));
         }
-        self.gate.borrow().clone()
+        self.context.borrow().clone()
     }
 
     async fn run(self: Rc<Self>, mut messages: mpsc::UnboundedReceiver<Message>) {
-        tokio::task::spawn_local(net::carry_small_writes());
+        tokio::task::spawn_local(net::flush_small_writes());
         let mut connections = JoinSet::new();
         while !(self.services.draining.get() && connections.is_empty()) {
             tokio::select! {
                 message = messages.recv() => match message {
                     Some(Message::Serve(accepted)) => drop(connections.spawn_local(connection::serve(self.clone(), accepted))),
-                    Some(Message::Refresh) => drop(self.gate()),
+                    Some(Message::Refresh) => drop(self.context()),
                     Some(Message::Drain) => {
                         self.services.draining.set(true);
                         self.drain_notice.notify_waiters();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::{Duration, SystemTime};
 
-use super::spool::{Lane, Spool};
+use super::writer::{NonBlockingWriter, Queue};
 
 /// How much one worker may have waiting for a slow reader: about 12,000 lines.
 const BUFFER: usize = 2 << 20;
@@ -35,16 +35,19 @@ pub(crate) struct AccessEntry<'a> {
 
 pub(super) struct AccessLog {
     format: Arc<AtomicU8>,
-    spool: Spool,
+    writer: NonBlockingWriter,
 }
 
 impl AccessLog {
     pub(super) fn new(format: LogFormat) -> Self {
-        Self { format: Arc::new(AtomicU8::new(format as u8)), spool: Spool::new("access-log", io::stdout()) }
+        Self {
+            format: Arc::new(AtomicU8::new(format as u8)),
+            writer: NonBlockingWriter::new("access-log", io::stdout()),
+        }
     }
 
     pub(super) fn writer(&self) -> LogWriter {
-        LogWriter { format: Arc::clone(&self.format), lane: self.spool.lane(BUFFER) }
+        LogWriter { format: Arc::clone(&self.format), queue: self.writer.queue(BUFFER) }
     }
 
     pub(super) fn set_format(&self, format: LogFormat) {
@@ -52,20 +55,20 @@ impl AccessLog {
     }
 
     pub(super) fn flush(&self, within: Duration) {
-        if !self.spool.flush(within) {
+        if !self.writer.flush(within) {
             tracing::warn!("the end of the access log is lost, as nothing is reading standard output");
         }
     }
 
     pub(super) fn dropped(&self) -> u64 {
-        self.spool.dropped()
+        self.writer.dropped()
     }
 }
 
 /// One worker's end of the log.
 pub(super) struct LogWriter {
     format: Arc<AtomicU8>,
-    lane: Lane,
+    queue: Queue,
 }
 
 impl LogWriter {
@@ -78,7 +81,7 @@ impl LogWriter {
         if format != LogFormat::Off as u8 {
             let json = format == LogFormat::Json as u8;
             // Writing to a vector cannot fail.
-            self.lane.push(|out| _ = Line { out, json }.write(entry, SystemTime::now()));
+            self.queue.push(|out| _ = Line { out, json }.write(entry, SystemTime::now()));
         }
     }
 }

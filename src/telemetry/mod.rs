@@ -9,8 +9,8 @@ mod exposition;
 mod histogram;
 mod ranking;
 mod recorder;
-mod spool;
 mod tally;
+mod writer;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};

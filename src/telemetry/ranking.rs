@@ -1,9 +1,9 @@
 //! The clients that weigh most, found in fixed memory and constant time per request.
 //!
-//! A client hashes to one set of four seats. A newcomer to a full set wears down the credit of the
-//! weakest holder by its own weight and takes the seat once that credit is gone, as in the
-//! Misra-Gries summary. So a crowd of light clients fights over one seat per set while the heavy
-//! ones keep theirs. A score counts from when the seat was taken: it can be too low, never too high.
+//! A client hashes to one set of four slots. A newcomer to a full set wears down the credit of the
+//! weakest entry by its own weight and takes the slot once that credit is gone, as in the
+//! Misra-Gries summary. So a crowd of light clients fights over one slot per set while the heavy
+//! ones keep theirs. A score counts from when the slot was taken: it can be too low, never too high.
 
 use std::cmp::Reverse;
 use std::hash::BuildHasher;
@@ -17,7 +17,7 @@ use serde::Serialize;
 pub(crate) const RANKING_PERIOD: Duration = Duration::from_secs(300);
 
 const SETS: usize = 128;
-const SEATS: usize = 4;
+const SLOTS: usize = 4;
 
 /// Ordered by bytes, then by requests.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -73,16 +73,16 @@ fn top(mut leaders: Vec<Leader>, count: usize) -> Vec<Leader> {
     leaders
 }
 
-/// All that a client who gets no seat touches: one cache line.
+/// All that a client who gets no slot touches: one cache line.
 #[derive(Clone, Default)]
 #[repr(align(64))]
 struct Set {
-    hashes: [u64; SEATS],
-    credits: [u64; SEATS],
+    hashes: [u64; SLOTS],
+    credits: [u64; SLOTS],
 }
 
 #[derive(Clone, Default)]
-struct Holder {
+struct Entry {
     client: CompactString,
     bucket: usize,
     score: Score,
@@ -90,12 +90,12 @@ struct Holder {
 
 struct Table {
     sets: Vec<Set>,
-    holders: Vec<Holder>,
+    entries: Vec<Entry>,
 }
 
 impl Default for Table {
     fn default() -> Self {
-        Self { sets: vec![Set::default(); SETS], holders: vec![Holder::default(); SETS * SEATS] }
+        Self { sets: vec![Set::default(); SETS], entries: vec![Entry::default(); SETS * SLOTS] }
     }
 }
 
@@ -112,26 +112,26 @@ impl Ranking {
         let hash = self.hasher.hash_one((client, bucket));
         let index = (hash % SETS as u64) as usize;
         let set = &mut self.current.sets[index];
-        let holders = &mut self.current.holders[index * SEATS..][..SEATS];
+        let entries = &mut self.current.entries[index * SLOTS..][..SLOTS];
         let weight = score.weight();
 
-        if let Some(seat) = set.hashes.iter().position(|&held| held == hash) {
-            set.credits[seat] = set.credits[seat].saturating_add(weight);
-            return holders[seat].score.add(score);
+        if let Some(slot) = set.hashes.iter().position(|&held| held == hash) {
+            set.credits[slot] = set.credits[slot].saturating_add(weight);
+            return entries[slot].score.add(score);
         }
-        let seat = (0..SEATS).min_by_key(|&seat| set.credits[seat]).unwrap_or(0);
-        if let Some(left) = set.credits[seat].checked_sub(weight) {
-            set.credits[seat] = left;
+        let slot = (0..SLOTS).min_by_key(|&slot| set.credits[slot]).unwrap_or(0);
+        if let Some(left) = set.credits[slot].checked_sub(weight) {
+            set.credits[slot] = left;
             return;
         }
-        set.hashes[seat] = hash;
-        set.credits[seat] = weight - set.credits[seat];
-        let holder = &mut holders[seat];
+        set.hashes[slot] = hash;
+        set.credits[slot] = weight - set.credits[slot];
+        let entry = &mut entries[slot];
         // Written in place, so that a long name reuses the allocation of the one before.
-        holder.client.clear();
-        holder.client.push_str(client);
-        holder.bucket = bucket;
-        holder.score = score;
+        entry.client.clear();
+        entry.client.push_str(client);
+        entry.bucket = bucket;
+        entry.score = score;
     }
 
     pub(super) fn age(&mut self) {
@@ -139,11 +139,11 @@ impl Ranking {
     }
 
     pub(super) fn candidates(&self, bucket_name: impl Fn(usize) -> String) -> impl Iterator<Item = Leader> {
-        let holders = self.current.holders.iter().chain(&self.previous.holders);
-        holders.filter(|holder| holder.score.weight() > 0).map(move |holder| Leader {
-            client: holder.client.to_string(),
-            bucket: bucket_name(holder.bucket),
-            score: holder.score,
+        let entries = self.current.entries.iter().chain(&self.previous.entries);
+        entries.filter(|entry| entry.score.weight() > 0).map(move |entry| Leader {
+            client: entry.client.to_string(),
+            bucket: bucket_name(entry.bucket),
+            score: entry.score,
         })
     }
 }
@@ -174,7 +174,7 @@ mod tests {
         let found = best(&[&ranking], 2);
         assert_eq!([&found[0].0, &found[1].0], ["jwt:heavy", "jwt:lighter"]);
         assert!((27_000_000..=30_000_000).contains(&found[0].1), "{found:?}");
-        assert!(best(&[&ranking], usize::MAX).len() <= SETS * SEATS);
+        assert!(best(&[&ranking], usize::MAX).len() <= SETS * SLOTS);
     }
 
     #[test]

@@ -65,7 +65,7 @@ impl Recorder {
         });
     }
 
-    /// Bytes charged after the door: a later batch of an upload, or a download.
+    /// Bytes charged after admission: a later batch of an upload, or a download.
     pub(crate) fn charged(&self, bucket: &str, client: &str, kind: Kind, bytes: u64) {
         self.record(|state| {
             let (index, tally) = state.traffic.bucket(bucket);

@@ -25,14 +25,14 @@ class Sabotage:
 SABOTAGES = {
     # Every byte quota is a tenth larger than configured.
     "loose-quota": Sabotage(
-        "src/proxy/holding.rs",
+        "src/proxy/account/reservation.rs",
         "let mut counter = applied.counter;",
         "let mut counter = applied.counter; counter.limits.quota.upload.iter_mut().for_each(|all| *all += *all / 10);",
         "over quota",
     ),
     # One byte in each batch of a body without a length is free.
     "free-byte": Sabotage(
-        "src/proxy/account.rs", "Amounts::only(kind, size)", "Amounts::only(kind, size - 1)", "uncharged"
+        "src/proxy/account/mod.rs", "Amounts::only(kind, size)", "Amounts::only(kind, size - 1)", "uncharged"
     ),
     # A cut body gets its last chunk.
     "finished-stump": Sabotage(
@@ -43,7 +43,7 @@ SABOTAGES = {
     ),
     # Slots are never given back.
     "kept-slot": Sabotage(
-        "src/proxy/account.rs", "self.start_settlement(true)", "self.start_settlement(false)", "leak"
+        "src/proxy/account/mod.rs", "self.start_settlement(true)", "self.start_settlement(false)", "leak"
     ),
 }
 

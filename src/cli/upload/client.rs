@@ -73,7 +73,7 @@ pub(super) struct Client {
     pub destination: Destination,
     tls: Option<TlsConnector>,
     headers: Vec<(HeaderName, HeaderValue)>,
-    patience: Duration,
+    timeout: Duration,
     idle: RefCell<Vec<(Connection, Instant)>>,
 }
 
@@ -82,9 +82,9 @@ impl Client {
         destination: Destination,
         tls: Option<Arc<ClientConfig>>,
         headers: Vec<(HeaderName, HeaderValue)>,
-        patience: Duration,
+        timeout: Duration,
     ) -> Self {
-        Self { destination, tls: tls.map(TlsConnector::from), headers, patience, idle: RefCell::default() }
+        Self { destination, tls: tls.map(TlsConnector::from), headers, timeout, idle: RefCell::default() }
     }
 
     /// Sends a request, counting its body on `sent`, and returns once the reply's head is in.
@@ -120,7 +120,7 @@ impl Client {
 
     /// The next bytes of a reply, or `None` at its end.
     pub(super) async fn read(&self, body: &mut Incoming) -> Result<Option<Bytes>, ExchangeError> {
-        let frame = timeout(self.patience, body.frame()).await.map_err(|_| ExchangeError::Stalled(self.patience))?;
+        let frame = timeout(self.timeout, body.frame()).await.map_err(|_| ExchangeError::Stalled(self.timeout))?;
         Ok(frame.transpose()?.map(|frame| frame.into_data().unwrap_or_default()))
     }
 
@@ -146,13 +146,13 @@ impl Client {
 
     async fn until_stalled(&self, sent: &ProgressBar) -> ExchangeError {
         let (mut position, mut moved) = (sent.position(), Instant::now());
-        while moved.elapsed() < self.patience {
-            sleep(self.patience / 10).await;
+        while moved.elapsed() < self.timeout {
+            sleep(self.timeout / 10).await;
             if sent.position() != position {
                 (position, moved) = (sent.position(), Instant::now());
             }
         }
-        ExchangeError::Stalled(self.patience)
+        ExchangeError::Stalled(self.timeout)
     }
 
     async fn connection(&self) -> Result<Connection, ExchangeError> {

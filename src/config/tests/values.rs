@@ -89,7 +89,7 @@ fn settings_reach_their_modules() {
     let t = proxy.timeouts;
     let timeouts = [t.header, t.idle, t.body_idle, t.connect, t.response, t.linger, t.drain, cors.max_age];
     assert_eq!(timeouts.map(|timeout| timeout.as_secs_f64()), [1.0, 1.0, 2.0, 3.0, 4.5, 5.0, 0.0, 3600.0]);
-    assert_eq!((proxy.bounds.head_size, proxy.bounds.connections, proxy.bounds.http2_streams), (8192, 1000, 16));
+    assert_eq!((proxy.limits.head_size, proxy.limits.connections, proxy.limits.http2_streams), (8192, 1000, 16));
     let routes: Vec<_> = proxy.routes.iter().map(|route| (route.dialect, route.storage.clone())).collect();
     let directory = |path: &str| Target::Directory(path.into());
     assert_eq!(routes, [(Dialect::S3, directory("/etc/gate/a")), (Dialect::Ietf, directory("/etc/gate/data"))]);

@@ -17,7 +17,7 @@ use self::shard::{Entry, Shard};
 pub(super) use self::table::Fingerprint;
 use super::charge::Mode;
 use super::clock::Clock;
-use super::{Book, Charge, Decision, LedgerError, Refunded, Settlement, Slot, Standing};
+use super::{Backend, Charge, CounterStatus, Decision, LedgerError, Refunded, Settlement, Slot};
 use crate::quota::{CounterKey, Kind, Limits, Micros, Usage};
 
 const MAX_SHARDS: usize = 1024;
@@ -78,43 +78,43 @@ impl Memory {
         let name = self.fingerprint(&charge.counter.key);
         let mut shard = self.lock(name);
         let now = self.clock.now();
-        let (mut standing, forgiven) = charge.weigh(shard.read(name, now), now, Book::Memory);
-        let admitted = charge.passes(&standing);
-        if mode == Mode::Spend && (standing.verdict.admits() || forgiven) {
-            charge.spend(&mut standing, COUNTED_SLOT);
-            if !shard.write(name, Entry::new(&standing.usage, limits, now), &[], now) {
+        let (mut status, forgiven) = charge.evaluate(shard.read(name, now), now, Backend::Memory);
+        let admitted = charge.passes(&status);
+        if mode == Mode::Spend && (status.verdict.admits() || forgiven) {
+            charge.spend(&mut status, COUNTED_SLOT);
+            if !shard.write(name, Entry::new(&status.usage, limits, now), &[], now) {
                 if !limits.shadow {
                     return Err(LedgerError::Full);
                 }
-                mark_unrecorded(&mut standing);
+                mark_unrecorded(&mut status);
             }
         }
-        Ok(Decision { admitted, now, standings: smallvec![standing] })
+        Ok(Decision { admitted, statuses: smallvec![status] })
     }
 
     fn decide_several(&self, charges: &[Charge<'_>], mode: Mode) -> Result<Decision, LedgerError> {
         let names: SmallVec<[_; 4]> = charges.iter().map(|charge| self.fingerprint(&charge.counter.key)).collect();
         let mut locked = Locked::new(&self.shards, &names);
         let now = self.clock.now();
-        let mut standings = SmallVec::new();
+        let mut statuses = SmallVec::new();
         let mut writes: SmallVec<[(usize, Entry); 4]> = SmallVec::new();
         let mut forgiven: SmallVec<[bool; 4]> = SmallVec::new();
         for (charge, &name) in charges.iter().zip(&names) {
-            let (standing, changed) = charge.weigh(locked.shard(name).read(name, now), now, Book::Memory);
-            standings.push(standing);
+            let (status, changed) = charge.evaluate(locked.shard(name).read(name, now), now, Backend::Memory);
+            statuses.push(status);
             forgiven.push(changed);
         }
-        let admitted = charges.iter().zip(&standings).all(|(charge, standing)| charge.passes(standing));
+        let admitted = charges.iter().zip(&statuses).all(|(charge, status)| charge.passes(status));
         if mode == Mode::DryRun {
-            return Ok(Decision { admitted, now, standings });
+            return Ok(Decision { admitted, statuses });
         }
 
-        for (index, (charge, standing)) in charges.iter().zip(&mut standings).enumerate() {
+        for (index, (charge, status)) in charges.iter().zip(&mut statuses).enumerate() {
             if admitted {
-                charge.spend(standing, COUNTED_SLOT);
+                charge.spend(status, COUNTED_SLOT);
             }
-            if forgiven[index] || (admitted && standing.verdict.admits()) {
-                writes.push((index, Entry::new(&standing.usage, &charge.counter.limits, now)));
+            if forgiven[index] || (admitted && status.verdict.admits()) {
+                writes.push((index, Entry::new(&status.usage, &charge.counter.limits, now)));
             }
         }
         // All or none: find room for every enforced counter before writing any. Shadows get what is left.
@@ -126,15 +126,15 @@ impl Memory {
         }
         for (index, entry) in writes {
             if !locked.shard(names[index]).write(names[index], entry, &names, now) {
-                mark_unrecorded(&mut standings[index]);
+                mark_unrecorded(&mut statuses[index]);
             }
         }
-        Ok(Decision { admitted, now, standings })
+        Ok(Decision { admitted, statuses })
     }
 
     /// `None` if the charge was not written down here.
     pub(super) fn settle(&self, item: &Settlement<'_>) -> Option<Refunded> {
-        if item.book != Book::Memory {
+        if item.backend != Backend::Memory {
             return None;
         }
         let name = self.fingerprint(&item.counter.key);
@@ -153,7 +153,7 @@ impl Memory {
         self.lock(name).reset(name);
     }
 
-    /// Takes over what another book has spent as of its own `their_now`, if there is room.
+    /// Takes over what another backend has spent as of its own `their_now`, if there is room.
     pub(super) fn mirror(&self, name: Fingerprint, limits: &Limits, mut usage: Usage, their_now: Micros) {
         let mut shard = self.lock(name);
         let now = self.clock.now();
@@ -165,12 +165,12 @@ impl Memory {
         shard.write(name, Entry::new(&usage, limits, now), &[], now);
     }
 
-    /// Repeats a refund that another book has made.
+    /// Repeats a refund that another backend has made.
     pub(super) fn mirror_refund(&self, name: Fingerprint, limits: &Limits, refunded: &Refunded) {
         self.lock(name).refund(name, limits, refunded, self.clock.now());
     }
 
-    /// Counts a slot that this process holds in another book. Returns false if there is no room.
+    /// Counts a slot that this process holds in another backend. Returns false if there is no room.
     pub(super) fn mirror_slot(&self, name: Fingerprint) -> bool {
         self.lock(name).hold(name, self.clock.now())
     }
@@ -201,9 +201,9 @@ impl Memory {
 }
 
 /// A shadow counter refuses nothing, not even for lack of room.
-fn mark_unrecorded(standing: &mut Standing) {
-    standing.book = Book::Unrecorded;
-    standing.slot = None;
+fn mark_unrecorded(status: &mut CounterStatus) {
+    status.backend = Backend::Unrecorded;
+    status.slot = None;
 }
 
 /// The shards of several counters, locked in ascending order so that charges cannot deadlock.

@@ -4,13 +4,13 @@ use std::num::NonZeroU64;
 
 use smallvec::{SmallVec, smallvec};
 
-use super::client::Failure;
+use super::error::Failure;
 use super::keys::Key;
-use super::refusals::Reading;
+use super::refusal_cache::Reading;
 use super::{HeldSlot, OwnedSettlement, Redis};
 use crate::ledger::charge::Mode;
 use crate::ledger::memory::Fingerprint;
-use crate::ledger::{Book, Charge, Decision, LedgerError, OnFailure, Slot, Standing, unix_now};
+use crate::ledger::{Backend, Charge, CounterStatus, Decision, LedgerError, OnFailure, Slot, unix_now};
 use crate::quota::{Amounts, Counter, Kind, Micros, Usage, Verdict};
 
 /// A charge that can wait for Redis, and what has become of it.
@@ -21,10 +21,10 @@ pub(super) struct Item {
     name: Fingerprint,
     key: Key,
     slot: Slot,
-    standing: Option<Standing>,
+    status: Option<CounterStatus>,
     /// The counter just before it was charged; `None` if it was not.
-    before: Option<Standing>,
-    /// A dry run forgave use that Redis still holds, so the standing will not last.
+    before: Option<CounterStatus>,
+    /// A dry run forgave use that Redis still holds, so the status will not last.
     provisional: bool,
 }
 
@@ -32,7 +32,7 @@ impl Item {
     pub(super) fn new(charge: &Charge<'_>, name: Fingerprint, key: Key) -> Self {
         let slot = Slot(NonZeroU64::new(fastrand::u64(..)).unwrap_or(NonZeroU64::MIN));
         let (counter, cost, wants_slot) = (charge.counter.clone(), charge.cost, charge.slot);
-        Self { counter, cost, wants_slot, name, key, slot, standing: None, before: None, provisional: false }
+        Self { counter, cost, wants_slot, name, key, slot, status: None, before: None, provisional: false }
     }
 
     fn charge(&self) -> Charge<'_> {
@@ -41,7 +41,7 @@ impl Item {
 
     /// What takes the charge back, if it was made.
     fn reversal(&self) -> Option<OwnedSettlement> {
-        let (before, after) = (self.before?, self.standing?);
+        let (before, after) = (self.before?, self.status?);
         let mut receipts = Amounts::default();
         for kind in Kind::ALL {
             // Under GCRA the refill goes to earlier use first; only then can it return this charge.
@@ -49,7 +49,7 @@ impl Item {
             receipts[kind] = after.usage.receipt(kind, after.now.saturating_add(earlier_use));
         }
         let counter = self.counter.clone();
-        Some(OwnedSettlement { counter, book: after.book, refund: self.cost, receipts, slot: after.slot })
+        Some(OwnedSettlement { counter, backend: after.backend, refund: self.cost, receipts, slot: after.slot })
     }
 }
 
@@ -61,7 +61,7 @@ impl Redis {
         let mut groups = self.groups(items);
         let mut admitted = true;
         while let Some(group) = groups.pop() {
-            // After a refusal the rest are only read, for their standings.
+            // After a refusal the rest are only read, for their statuses.
             let mode = if admitted { mode } else { Mode::DryRun };
             let passed = match self.decide_in_redis(items, &group, mode).await {
                 Ok(passed) => Ok(passed),
@@ -86,8 +86,8 @@ impl Redis {
         if mode == Mode::Spend || !admitted {
             self.note_outcome(items, admitted, asked);
         }
-        let standings: SmallVec<[Standing; 2]> = items.iter().filter_map(|item| item.standing).collect();
-        Ok(Decision { admitted, now: standings.first().map_or_else(unix_now, |first| first.now), standings })
+        let statuses: SmallVec<[CounterStatus; 2]> = items.iter().filter_map(|item| item.status).collect();
+        Ok(Decision { admitted, statuses })
     }
 
     /// In reverse order, to be popped.
@@ -102,17 +102,17 @@ impl Redis {
         let found = self.fetch(self.shared.scripts.charge(charges, mode), group.len()).await?;
         for (&index, stored) in group.iter().zip(found.counters) {
             let item = &mut items[index];
-            let (mut standing, forgiven) = item.charge().weigh(stored, found.now, Book::Redis);
+            let (mut status, forgiven) = item.charge().evaluate(stored, found.now, Backend::Redis);
             item.provisional = forgiven && mode == Mode::DryRun;
-            if found.admitted && mode == Mode::Spend && standing.verdict.admits() {
-                item.before = Some(standing);
-                item.charge().spend(&mut standing, item.slot);
+            if found.admitted && mode == Mode::Spend && status.verdict.admits() {
+                item.before = Some(status);
+                item.charge().spend(&mut status, item.slot);
             }
-            if let Some(slot) = standing.slot {
+            if let Some(slot) = status.slot {
                 let mirrored = self.shared.on_failure == OnFailure::Local && self.shared.memory.mirror_slot(item.name);
                 self.shared.slots.lock().insert(slot, HeldSlot { key: item.key.clone(), mirrored });
             }
-            item.standing = Some(standing);
+            item.status = Some(status);
         }
         Ok(found.admitted)
     }
@@ -126,16 +126,17 @@ impl Redis {
             OnFailure::Deny | OnFailure::Allow => unrecorded(&charges),
         };
         drop(charges);
-        for (&index, standing) in group.iter().zip(decision.standings) {
+        for (&index, status) in group.iter().zip(decision.statuses) {
             let item = &mut items[index];
-            item.standing = Some(standing);
-            if decision.admitted && mode == Mode::Spend && standing.book == Book::Memory && standing.verdict.admits() {
-                let mut usage = standing.usage;
+            item.status = Some(status);
+            if decision.admitted && mode == Mode::Spend && status.backend == Backend::Memory && status.verdict.admits()
+            {
+                let mut usage = status.usage;
                 for kind in Kind::ALL {
                     usage.meters[kind].used = usage.meters[kind].used.saturating_sub(item.cost[kind]);
                 }
-                usage.in_flight -= u32::from(standing.slot.is_some());
-                item.before = Some(Standing { usage, slot: None, ..standing });
+                usage.in_flight -= u32::from(status.slot.is_some());
+                item.before = Some(CounterStatus { usage, slot: None, ..status });
             }
         }
         Ok(decision.admitted)
@@ -144,14 +145,14 @@ impl Redis {
     async fn roll_back(&self, items: &mut [Item]) {
         self.settle_all(&items.iter().filter_map(Item::reversal).collect::<Vec<_>>()).await;
         for item in items {
-            item.standing = item.before.take().or(item.standing);
+            item.status = item.before.take().or(item.status);
         }
     }
 
     fn note_outcome(&self, items: &[Item], admitted: bool, asked: Micros) {
         let answered = (!admitted).then(|| self.shared.clock.now());
         for item in items {
-            let Some(Standing { usage, now, book: Book::Redis, .. }) = item.standing else { continue };
+            let Some(CounterStatus { usage, now, backend: Backend::Redis, .. }) = item.status else { continue };
             let (name, limits) = (item.name, item.counter.limits);
             self.mirror(name, &limits, usage, now);
             match answered.filter(|_| !item.provisional) {
@@ -165,14 +166,14 @@ impl Redis {
 /// Decides as if nothing had been spent, so that only what could never fit is refused.
 fn unrecorded(charges: &[Charge<'_>]) -> Decision {
     let now = unix_now();
-    let weigh = |charge: &Charge<'_>| {
-        let (mut standing, _) = charge.weigh(Usage::default(), now, Book::Unrecorded);
-        if standing.verdict.admits() {
-            standing.verdict = Verdict::Admit { pause: 0 };
+    let evaluate = |charge: &Charge<'_>| {
+        let (mut status, _) = charge.evaluate(Usage::default(), now, Backend::Unrecorded);
+        if status.verdict.admits() {
+            status.verdict = Verdict::Admit { pause: 0 };
         }
-        standing
+        status
     };
-    let standings: SmallVec<[Standing; 2]> = charges.iter().map(weigh).collect();
-    let admitted = charges.iter().zip(&standings).all(|(charge, standing)| charge.passes(standing));
-    Decision { admitted, now, standings }
+    let statuses: SmallVec<[CounterStatus; 2]> = charges.iter().map(evaluate).collect();
+    let admitted = charges.iter().zip(&statuses).all(|(charge, status)| charge.passes(status));
+    Decision { admitted, statuses }
 }

@@ -11,6 +11,7 @@ use std::time::Duration;
 use redis::{Cmd, ErrorKind, RedisError, RedisResult, ServerErrorKind, Value};
 use tokio::time::{Instant, timeout, timeout_at};
 
+use super::error::Failure;
 use super::node::{BreakerState, Connections, Node};
 use super::router::Router;
 use super::scripts::Call;
@@ -18,34 +19,6 @@ use super::scripts::Call;
 const MAX_REDIRECTIONS: usize = 5;
 /// Long enough for a connection's task to read a reply that has already arrived.
 const LAST_TURN: Duration = Duration::from_millis(5);
-
-#[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
-    /// Not sent: the breaker is open, or no primary is known.
-    #[error("no server is available")]
-    Down,
-    #[error("no answer within redis.timeout")]
-    TimedOut,
-    /// The connection ended after the call was sent. Whether the server is gone, the next call will tell.
-    #[error("the connection was lost")]
-    Lost,
-    /// Not run: its slot is moving between servers, and its keys are not all on one of them.
-    #[error("the slot is being migrated")]
-    Migrating,
-    #[error("the key {0} holds a value that is not a counter; reset or delete it")]
-    NotACounter(String),
-    #[error("the reply is not what the script returns")]
-    Garbled,
-    #[error("{0}")]
-    Server(RedisError),
-}
-
-impl Failure {
-    /// Whether calls for other keys would fail as well.
-    pub(super) fn affects_server(&self) -> bool {
-        matches!(self, Self::TimedOut | Self::Garbled | Self::Server(_))
-    }
-}
 
 pub(super) struct Client {
     pub router: Arc<Router>,

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use redis::{ErrorKind, RedisConnectionInfo, RedisResult, Value, from_redis_value_ref};
 
-use super::client::Failure;
 use super::endpoint::Endpoint;
+use super::error::Failure;
 use super::node::{Connections, Node};
 use crate::ledger::LedgerError;
 

@@ -68,7 +68,7 @@ impl Endpoint {
         Self { address: ConnectionAddr::Tcp(host.to_owned(), port), ..self.clone() }
     }
 
-    pub(super) async fn connect(&self) -> RedisResult<Link> {
+    pub(super) async fn connect(&self) -> RedisResult<OpenConnection> {
         match &self.address {
             ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } => {
                 let stream = TcpStream::connect((host.as_str(), *port)).await?;
@@ -84,10 +84,13 @@ impl Endpoint {
         }
     }
 
-    async fn log_in(&self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> RedisResult<Link> {
+    async fn log_in(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    ) -> RedisResult<OpenConnection> {
         let config = AsyncConnectionConfig::new().set_response_timeout(None).set_pipeline_buffer_size(PIPELINE_DEPTH);
         let (connection, driver) = MultiplexedConnection::new_with_config(&self.login, stream, config).await?;
-        Ok(Link { connection, driver: tokio::spawn(driver) })
+        Ok(OpenConnection { connection, driver: tokio::spawn(driver) })
     }
 }
 
@@ -110,12 +113,12 @@ impl fmt::Display for Endpoint {
 ///
 /// Its task is spawned here rather than by the `redis` crate, so that a connection the server has
 /// closed is known to be dead before a call is lost on it.
-pub(super) struct Link {
+pub(super) struct OpenConnection {
     connection: MultiplexedConnection,
     driver: JoinHandle<()>,
 }
 
-impl Link {
+impl OpenConnection {
     pub(super) fn connection(&self) -> MultiplexedConnection {
         self.connection.clone()
     }
@@ -125,7 +128,7 @@ impl Link {
     }
 }
 
-impl Drop for Link {
+impl Drop for OpenConnection {
     fn drop(&mut self) {
         self.driver.abort();
     }

@@ -4,9 +4,10 @@ mod charging;
 mod client;
 mod discovery;
 mod endpoint;
+mod error;
 mod keys;
 mod node;
-mod refusals;
+mod refusal_cache;
 mod router;
 mod scripts;
 mod upkeep;
@@ -20,18 +21,19 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 
 use self::charging::Item;
-use self::client::{Client, Failure};
+use self::client::Client;
 pub(crate) use self::endpoint::check_redis_url;
+use self::error::Failure;
 use self::keys::{Key, Namespace};
-use self::refusals::Refusals;
+use self::refusal_cache::RefusalCache;
 use self::router::Router;
-use self::scripts::{Call, Found, Scripts};
+use self::scripts::{Call, ScriptReply, Scripts};
 use super::charge::Mode;
 use super::clock::Clock;
 use super::memory::{Fingerprint, Memory};
 use super::{
-    Answer, Book, Charge, Decision, Health, LedgerError, OnFailure, RedisObserver, RedisSettings, Refunded, Settled,
-    Settlement, Slot,
+    Backend, Charge, Decision, Health, LedgerError, MaybeReady, OnFailure, RedisObserver, RedisSettings, Refunded,
+    Settled, Settlement, Slot,
 };
 use crate::quota::{Amounts, Counter, CounterKey, Limits, Micros, Receipt, Usage};
 
@@ -51,7 +53,7 @@ struct Shared {
     on_failure: OnFailure,
     /// Under [`OnFailure::Local`], a copy of every counter as this process last saw it.
     memory: Arc<Memory>,
-    refusals: Refusals,
+    refusals: RefusalCache,
     /// The slots this process holds, to be renewed.
     slots: Mutex<HashMap<Slot, HeldSlot>>,
     observer: Option<Arc<dyn RedisObserver>>,
@@ -67,7 +69,7 @@ struct HeldSlot {
 /// A [`Settlement`] that can wait for Redis.
 struct OwnedSettlement {
     counter: Counter,
-    book: Book,
+    backend: Backend,
     refund: Amounts,
     receipts: Amounts<Receipt>,
     slot: Option<Slot>,
@@ -86,7 +88,7 @@ impl Redis {
             clock,
             on_failure: settings.on_failure,
             memory,
-            refusals: Refusals::new(),
+            refusals: RefusalCache::new(),
             slots: Mutex::default(),
             observer,
             last_complaint: Mutex::default(),
@@ -108,29 +110,29 @@ impl Redis {
         self: &Arc<Self>,
         charges: &[Charge<'_>],
         mode: Mode,
-    ) -> Answer<Result<Decision, LedgerError>> {
+    ) -> MaybeReady<Result<Decision, LedgerError>> {
         let Shared { memory, refusals, namespace, .. } = &*self.shared;
         let names: SmallVec<[_; 4]> = charges.iter().map(|charge| memory.fingerprint(&charge.counter.key)).collect();
         let asked = self.shared.clock.now();
         if let Some(refusal) = refusals.repeat(charges, &names, asked) {
-            return Answer::ready(Ok(refusal));
+            return MaybeReady::ready(Ok(refusal));
         }
         let item = |(charge, name): (&Charge<'_>, _)| Item::new(charge, name, namespace.counter(&charge.counter.key));
         let mut items: Vec<_> = charges.iter().zip(names).map(item).collect();
         let redis = self.clone();
-        Answer::Waiting(Box::pin(async move { redis.decide(&mut items, mode, asked).await }))
+        MaybeReady::Waiting(Box::pin(async move { redis.decide(&mut items, mode, asked).await }))
     }
 
-    pub(super) fn settle(self: &Arc<Self>, items: &[Settlement<'_>]) -> Answer<Settled> {
-        let own = |&Settlement { counter, book, refund, receipts, slot }: &Settlement<'_>| OwnedSettlement {
+    pub(super) fn settle(self: &Arc<Self>, items: &[Settlement<'_>]) -> MaybeReady<Settled> {
+        let own = |&Settlement { counter, backend, refund, receipts, slot }: &Settlement<'_>| OwnedSettlement {
             counter: counter.clone(),
-            book,
+            backend,
             refund,
             receipts,
             slot,
         };
         let (redis, items) = (self.clone(), items.iter().map(own).collect::<Vec<_>>());
-        Answer::Waiting(Box::pin(async move { redis.settle_all(&items).await }))
+        MaybeReady::Waiting(Box::pin(async move { redis.settle_all(&items).await }))
     }
 
     async fn settle_all(&self, items: &[OwnedSettlement]) -> Settled {
@@ -138,9 +140,9 @@ impl Redis {
     }
 
     async fn settle_one(&self, owned: &OwnedSettlement) -> Option<Refunded> {
-        let &OwnedSettlement { ref counter, book, refund, receipts, slot } = owned;
-        let item = Settlement { counter, book, refund, receipts, slot };
-        if book != Book::Redis {
+        let &OwnedSettlement { ref counter, backend, refund, receipts, slot } = owned;
+        let item = Settlement { counter, backend, refund, receipts, slot };
+        if backend != Backend::Redis {
             return self.shared.memory.settle(&item);
         }
         let name = self.shared.memory.fingerprint(&counter.key);
@@ -156,9 +158,9 @@ impl Redis {
         Some(refunded)
     }
 
-    pub(super) fn reset(self: &Arc<Self>, keys: &[CounterKey]) -> Answer<Result<(), LedgerError>> {
+    pub(super) fn reset(self: &Arc<Self>, keys: &[CounterKey]) -> MaybeReady<Result<(), LedgerError>> {
         let (redis, keys) = (self.clone(), keys.to_vec());
-        Answer::Waiting(Box::pin(async move {
+        MaybeReady::Waiting(Box::pin(async move {
             join_all(keys.iter().map(|key| redis.reset_one(key))).await.into_iter().collect()
         }))
     }
@@ -177,8 +179,8 @@ impl Redis {
     }
 
     /// Runs a script that describes `count` counters.
-    async fn fetch(&self, call: Call<'_>, count: usize) -> Result<Found, Failure> {
-        Found::unpack(&self.run(call).await?, count).ok_or(Failure::Garbled)
+    async fn fetch(&self, call: Call<'_>, count: usize) -> Result<ScriptReply, Failure> {
+        ScriptReply::unpack(&self.run(call).await?, count).ok_or(Failure::Garbled)
     }
 
     async fn run(&self, call: Call<'_>) -> Result<Vec<u8>, Failure> {

@@ -9,7 +9,7 @@ use redis::RedisResult;
 use redis::aio::MultiplexedConnection;
 use tokio::sync::OnceCell;
 
-use super::endpoint::{Endpoint, Link};
+use super::endpoint::{Endpoint, OpenConnection};
 
 /// Whether a server is worth calling. Failed calls open it, and only a probe closes it.
 pub(super) struct Breaker {
@@ -77,36 +77,36 @@ struct Held {
     node: Weak<Node>,
     /// A connection from before an outage may lead to a silent or demoted server.
     opened_in: BreakerState,
-    link: Arc<OnceCell<Link>>,
+    open: Arc<OnceCell<OpenConnection>>,
 }
 
 /// Keeps a connection open for the length of a call, even if it is replaced meanwhile.
 pub(super) struct Lease {
     pub connection: MultiplexedConnection,
-    _link: Arc<OnceCell<Link>>,
+    _open: Arc<OnceCell<OpenConnection>>,
 }
 
 impl Connections {
     pub(super) async fn lease(&self, node: &Arc<Node>) -> RedisResult<Lease> {
-        let link = self.link(node);
+        let open = self.open(node);
         // Boxed, because a TLS handshake would make the future of every call kilobytes larger.
-        let connection = link.get_or_try_init(|| Box::pin(node.endpoint.connect())).await?.connection();
-        Ok(Lease { connection, _link: link })
+        let connection = open.get_or_try_init(|| Box::pin(node.endpoint.connect())).await?.connection();
+        Ok(Lease { connection, _open: open })
     }
 
-    fn link(&self, node: &Arc<Node>) -> Arc<OnceCell<Link>> {
+    fn open(&self, node: &Arc<Node>) -> Arc<OnceCell<OpenConnection>> {
         let state = node.breaker.state();
         let is_to_node = |held: &Held| held.node.as_ptr() == Arc::as_ptr(node);
         let mut all = self.0.lock();
         if let Some(held) = all.iter().find(|held| is_to_node(held))
             && held.opened_in == state
-            && !held.link.get().is_some_and(Link::is_closed)
+            && !held.open.get().is_some_and(OpenConnection::is_closed)
         {
-            return held.link.clone();
+            return held.open.clone();
         }
         all.retain(|held| !is_to_node(held) && held.node.strong_count() > 0);
-        let link = Arc::default();
-        all.push(Held { node: Arc::downgrade(node), opened_in: state, link: Arc::clone(&link) });
-        link
+        let open = Arc::default();
+        all.push(Held { node: Arc::downgrade(node), opened_in: state, open: Arc::clone(&open) });
+        open
     }
 }

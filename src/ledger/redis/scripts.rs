@@ -93,25 +93,25 @@ impl Scripts {
         charges: impl Iterator<Item = (&'a Key, Charge<'a>, Slot)>,
         mode: Mode,
     ) -> Call<'a> {
-        let terms = charges.map(|(key, charge, slot)| {
+        let args = charges.map(|(key, charge, slot)| {
             let limits = &charge.counter.limits;
-            let mut terms = Terms::new(limits);
+            let mut args = ScriptArgs::new(limits);
             // One above the largest quota is still exact, and can never fit.
-            terms.push(Kind::ALL.map(|kind| charge.cost[kind].min(MAX_AMOUNT + 1) as f64));
+            args.push(Kind::ALL.map(|kind| charge.cost[kind].min(MAX_AMOUNT + 1) as f64));
             let max_slots = limits.max_concurrent.filter(|_| charge.slot).map_or(-1.0, f64::from);
-            terms.push([limits.paced.into(), limits.shadow.into(), max_slots, (mode == Mode::DryRun).into()]);
-            terms.push(Kind::ALL.map(|kind| limits.ceiling[kind] as f64));
-            (key, terms.finish(Some(slot)))
+            args.push([limits.paced.into(), limits.shadow.into(), max_slots, (mode == Mode::DryRun).into()]);
+            args.push(Kind::ALL.map(|kind| limits.ceiling[kind] as f64));
+            (key, args.finish(Some(slot)))
         });
-        self.call(&self.charge, terms)
+        self.call(&self.charge, args)
     }
 
     pub(super) fn settle<'a>(&'a self, key: &'a Key, item: &Settlement<'_>) -> Call<'a> {
-        let mut terms = Terms::new(&item.counter.limits);
-        terms.push(Kind::ALL.map(|kind| item.refund[kind].min(MAX_AMOUNT) as f64));
-        terms.push(Kind::ALL.map(|kind| item.receipts[kind].since as f64));
-        terms.push(Kind::ALL.map(|kind| item.receipts[kind].charged_at as f64));
-        self.call(&self.settle, [(key, terms.finish(item.slot))])
+        let mut args = ScriptArgs::new(&item.counter.limits);
+        args.push(Kind::ALL.map(|kind| item.refund[kind].min(MAX_AMOUNT) as f64));
+        args.push(Kind::ALL.map(|kind| item.receipts[kind].since as f64));
+        args.push(Kind::ALL.map(|kind| item.receipts[kind].charged_at as f64));
+        self.call(&self.settle, [(key, args.finish(item.slot))])
     }
 
     pub(super) fn renew<'a>(&'a self, key: &'a Key, slots: &[Slot]) -> Call<'a> {
@@ -138,14 +138,14 @@ impl Scripts {
 }
 
 /// A script's argument for one counter: its limits, further numbers, and a slot's id.
-struct Terms(Vec<u8>);
+struct ScriptArgs(Vec<u8>);
 
-impl Terms {
+impl ScriptArgs {
     fn new(limits: &Limits) -> Self {
-        let mut terms = Self(Vec::with_capacity(128));
-        terms.push([(limits.algorithm == Algorithm::Gcra).into(), limits.period as f64]);
-        terms.push(Kind::ALL.map(|kind| limits.quota[kind].unwrap_or(0) as f64));
-        terms
+        let mut args = Self(Vec::with_capacity(128));
+        args.push([(limits.algorithm == Algorithm::Gcra).into(), limits.period as f64]);
+        args.push(Kind::ALL.map(|kind| limits.quota[kind].unwrap_or(0) as f64));
+        args
     }
 
     fn push<const N: usize>(&mut self, numbers: [f64; N]) {
@@ -159,14 +159,14 @@ impl Terms {
 }
 
 /// The reply to a charge or a settlement.
-pub(super) struct Found {
+pub(super) struct ScriptReply {
     pub now: Micros,
     pub admitted: bool,
     /// As stored before the script ran, one for each key.
     pub counters: SmallVec<[Usage; 2]>,
 }
 
-impl Found {
+impl ScriptReply {
     /// `None` if `reply` does not describe `count` counters.
     pub(super) fn unpack(reply: &[u8], count: usize) -> Option<Self> {
         let ([now, admitted, fields @ ..], []) = reply.as_chunks::<8>() else { return None };

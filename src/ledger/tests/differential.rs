@@ -37,10 +37,10 @@ fn any_limits(random: &mut Rng, (capacity, period): (u64, Micros)) -> Limits {
 }
 
 /// Mostly around what is left, where being off by one changes the answer.
-fn any_cost(random: &mut Rng, limits: &Limits, standing: &Standing) -> Amounts {
+fn any_cost(random: &mut Rng, limits: &Limits, status: &CounterStatus) -> Amounts {
     let mut cost = Amounts::default();
     for kind in Kind::ALL {
-        let left = standing.usage.remaining(limits, kind, standing.now).unwrap_or(MAX_AMOUNT);
+        let left = status.usage.remaining(limits, kind, status.now).unwrap_or(MAX_AMOUNT);
         cost[kind] = match random.u8(0..40) {
             0 => random.u64(..),
             1..4 => left + 1,
@@ -52,10 +52,10 @@ fn any_cost(random: &mut Rng, limits: &Limits, standing: &Standing) -> Amounts {
     cost
 }
 
-/// Without what is meant to differ: the book, and a slot's id.
+/// Without what is meant to differ: the backend, and a slot's id.
 fn comparable(decision: &Decision) -> impl PartialEq + std::fmt::Debug {
-    let standings = decision.standings.iter().map(|it| (it.verdict, it.usage, it.now, it.slot.is_some()));
-    (decision.admitted, standings.collect::<Vec<_>>())
+    let statuses = decision.statuses.iter().map(|it| (it.verdict, it.usage, it.now, it.slot.is_some()));
+    (decision.admitted, statuses.collect::<Vec<_>>())
 }
 
 /// A charge that both ledgers made.
@@ -64,7 +64,7 @@ struct Made {
     /// As they were then: a request is settled under the limits it began with.
     limits: Limits,
     cost: Amounts,
-    standings: [Standing; 2],
+    statuses: [CounterStatus; 2],
 }
 
 struct Run {
@@ -79,7 +79,7 @@ struct Run {
 }
 
 impl Run {
-    async fn peek(&self, index: usize) -> Standing {
+    async fn peek(&self, index: usize) -> CounterStatus {
         let (memory, redis) =
             (self.rigs[0].peek(&self.counters[index]).await, self.rigs[1].peek(&self.counters[index]).await);
         assert_eq!(memory.usage, redis.usage, "seed {}: {:?}", self.seed, self.counters[index]);
@@ -91,8 +91,8 @@ impl Run {
         let chosen = self.random.choose_multiple(0..self.counters.len(), count);
         let mut charges = Vec::new();
         for &index in &chosen {
-            let (counter, standing) = (&self.counters[index], self.peek(index).await);
-            let cost = any_cost(&mut self.random, &counter.limits, &standing);
+            let (counter, status) = (&self.counters[index], self.peek(index).await);
+            let cost = any_cost(&mut self.random, &counter.limits, &status);
             charges.push(Charge { counter, cost, slot: self.random.bool() });
         }
         let mode = if self.random.u8(0..8) == 0 { Mode::DryRun } else { Mode::Spend };
@@ -101,12 +101,12 @@ impl Run {
         assert_eq!(comparable(&memory), comparable(&redis), "seed {}: {charges:?}", self.seed);
         self.tally[usize::from(!memory.admitted)] += 1;
         for (position, index) in chosen.into_iter().enumerate() {
-            let standings = [memory.standings[position], redis.standings[position]];
-            match standings[0].verdict {
+            let statuses = [memory.statuses[position], redis.statuses[position]];
+            match statuses[0].verdict {
                 Verdict::NotYet { wait, .. } => self.last_wait = wait,
                 Verdict::Admit { .. } if memory.admitted && mode == Mode::Spend => {
                     let Charge { counter, cost, .. } = charges[position];
-                    self.made.push(Made { index, limits: counter.limits, cost, standings });
+                    self.made.push(Made { index, limits: counter.limits, cost, statuses });
                 }
                 _ => {}
             }
@@ -115,8 +115,8 @@ impl Run {
 
     async fn settle(&mut self, made: Made, refund: Amounts) {
         let counter = &Counter { limits: made.limits, ..self.counters[made.index].clone() };
-        let memory = self.rigs[0].ledger.settle(&[settlement(counter, &made.standings[0], refund)]).await;
-        let redis = self.rigs[1].ledger.settle(&[settlement(counter, &made.standings[1], refund)]).await;
+        let memory = self.rigs[0].ledger.settle(&[settlement(counter, &made.statuses[0], refund)]).await;
+        let redis = self.rigs[1].ledger.settle(&[settlement(counter, &made.statuses[1], refund)]).await;
         assert_eq!(memory, redis, "seed {}: {counter:?}", self.seed);
         self.tally[2] += usize::from(memory[0].unwrap().returned != Amounts::default());
         self.peek(made.index).await;
@@ -133,7 +133,7 @@ impl Run {
         };
         let then = self.rigs[0].time.load(Ordering::Relaxed) + time;
         // Nothing renews slots here, so they are released before Redis would let them lapse.
-        let lapses = |made: &mut Made| made.standings[0].slot.is_some() && then > made.standings[0].now + 11 * SECOND;
+        let lapses = |made: &mut Made| made.statuses[0].slot.is_some() && then > made.statuses[0].now + 11 * SECOND;
         for made in self.made.extract_if(.., lapses).collect::<Vec<_>>() {
             self.settle(made, Amounts::default()).await;
         }
@@ -171,7 +171,7 @@ impl Run {
 }
 
 #[tokio::test]
-async fn redis_and_memory_give_equal_answers() {
+async fn results_with_redis_equal_those_in_memory() {
     let server = RedisServer::start();
     let seeds = std::env::var("BYTEGATE_SEEDS").map_or(36, |count| count.parse().unwrap());
     let mut tally = [0; 3];

@@ -13,7 +13,7 @@ async fn windows_agree_with_a_plain_model() {
     let counters: Vec<_> = (0..8).map(|owner| counter(owner, window(1 + owner, 50 + 10 * owner))).collect();
     // For each counter with something spent: when its window ends, and how much.
     let mut model: HashMap<usize, (Micros, u64)> = HashMap::new();
-    let mut refundable: Vec<(usize, Standing, u64, Micros)> = Vec::new();
+    let mut refundable: Vec<(usize, CounterStatus, u64, Micros)> = Vec::new();
     for _ in 0..5000 {
         rig.pass(random.u64(0..3) * SECOND / 4);
         let now = rig.time.load(Ordering::Relaxed);
@@ -26,8 +26,8 @@ async fn windows_agree_with_a_plain_model() {
                 model.remove(&chosen[0]);
             }
             1..3 if !refundable.is_empty() => {
-                let (index, standing, cost, paid_by) = refundable.pop().unwrap();
-                rig.refund(&counters[index], &standing, cost).await;
+                let (index, status, cost, paid_by) = refundable.pop().unwrap();
+                rig.refund(&counters[index], &status, cost).await;
                 if let Some((_, spent)) = model.get_mut(&index).filter(|(end, _)| *end == paid_by) {
                     *spent = spent.saturating_sub(cost);
                 }
@@ -40,10 +40,10 @@ async fn windows_agree_with_a_plain_model() {
                 let charged: Vec<_> = chosen.iter().map(|&index| &counters[index]).collect();
                 let decision = rig.charge_all(&charged, bytes(cost)).await;
                 assert_eq!(decision.admitted, fits);
-                for (index, standing) in chosen.into_iter().zip(decision.standings).filter(|_| fits) {
+                for (index, status) in chosen.into_iter().zip(decision.statuses).filter(|_| fits) {
                     let (end, spent) = model.entry(index).or_insert((now + counters[index].limits.period, 0));
                     *spent += cost;
-                    refundable.push((index, standing, cost, *end));
+                    refundable.push((index, status, cost, *end));
                 }
             }
         }
@@ -82,7 +82,7 @@ async fn a_table_of_heavy_clients_is_full_until_they_expire() {
     for counters in [&[&shadow][..], &[&shadow, &a]] {
         let decision = rig.charge_all(counters, bytes(1)).await;
         assert!(decision.admitted);
-        assert_eq!((decision.standings[0].book, decision.standings[0].slot), (Book::Unrecorded, None));
+        assert_eq!((decision.statuses[0].backend, decision.statuses[0].slot), (Backend::Unrecorded, None));
     }
     rig.pass(10 * SECOND);
     assert!(rig.charge(&new, 1).await.verdict.admits());

@@ -2,8 +2,8 @@
 
 mod differential;
 mod in_memory;
-mod in_redis;
 mod suite;
+mod with_redis;
 
 use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, Stdio};
@@ -26,6 +26,8 @@ pub(crate) struct RedisServer {
 
 impl RedisServer {
     pub(crate) fn start() -> Self {
+        let test = std::thread::current().name().unwrap_or_default().to_owned();
+        assert!(test.contains("with_redis"), "`cargo test -- --skip with_redis` must leave out {test}");
         let folder = tempfile::tempdir().unwrap();
         let process = Command::new("redis-server")
             .args(["--port", "0", "--save", "", "--unixsocket", "redis.sock"])
@@ -97,30 +99,30 @@ impl Rig {
         self.try_charge(counters, cost).await.unwrap()
     }
 
-    async fn charge(&self, counter: &Counter, amount: u64) -> Standing {
-        self.charge_all(&[counter], bytes(amount)).await.standings[0]
+    async fn charge(&self, counter: &Counter, amount: u64) -> CounterStatus {
+        self.charge_all(&[counter], bytes(amount)).await.statuses[0]
     }
 
-    async fn peek(&self, counter: &Counter) -> Standing {
-        self.ledger.dry_run(&[Charge { counter, cost: bytes(0), slot: false }]).await.unwrap().standings[0]
+    async fn peek(&self, counter: &Counter) -> CounterStatus {
+        self.ledger.dry_run(&[Charge { counter, cost: bytes(0), slot: false }]).await.unwrap().statuses[0]
     }
 
     async fn spent(&self, counter: &Counter) -> u64 {
-        let standing = self.peek(counter).await;
-        standing.usage.level(&counter.limits, Kind::Upload, standing.now)
+        let status = self.peek(counter).await;
+        status.usage.level(&counter.limits, Kind::Upload, status.now)
     }
 
     /// Also releases the slot. Returns the bytes that went back.
-    async fn refund(&self, counter: &Counter, charged: &Standing, amount: u64) -> u64 {
+    async fn refund(&self, counter: &Counter, charged: &CounterStatus, amount: u64) -> u64 {
         self.ledger.settle(&[settlement(counter, charged, bytes(amount))]).await[0].unwrap().returned.upload
     }
 }
 
-fn settlement<'a>(counter: &'a Counter, charged: &Standing, refund: Amounts) -> Settlement<'a> {
+fn settlement<'a>(counter: &'a Counter, charged: &CounterStatus, refund: Amounts) -> Settlement<'a> {
     let [requests, upload, download] = Kind::ALL.map(|kind| charged.usage.receipt(kind, charged.now));
     Settlement {
         counter,
-        book: charged.book,
+        backend: charged.backend,
         refund,
         receipts: Amounts { requests, upload, download },
         slot: charged.slot,

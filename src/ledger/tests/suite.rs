@@ -16,13 +16,13 @@ macro_rules! on_every_ledger {
             }
 
             #[tokio::test]
-            async fn redis() {
+            async fn with_redis() {
                 let server = RedisServer::start();
                 $case(Rig::in_redis(&server)).await;
             }
 
             #[tokio::test]
-            async fn shards() {
+            async fn with_redis_shards() {
                 let server = RedisServer::start();
                 $case(Rig::on(Topology::Shards((0..16).map(|db| server.url(db)).collect()), OnFailure::Deny)).await;
             }
@@ -78,20 +78,20 @@ async fn counters_are_charged_all_or_none(rig: Rig) {
     rig.pass(SECOND);
     let refused = rig.charge_all(&all, bytes(10)).await;
     assert!(!refused.admitted);
-    assert_eq!(refused.standings.len(), all.len());
-    for (index, standing) in refused.standings.iter().enumerate().filter(|(index, _)| *index != 6) {
-        assert!(standing.verdict.admits() && standing.slot.is_none());
-        assert_eq!((standing.usage.meters.upload.used, standing.usage.in_flight), (0, 0), "counter {index}");
+    assert_eq!(refused.statuses.len(), all.len());
+    for (index, status) in refused.statuses.iter().enumerate().filter(|(index, _)| *index != 6) {
+        assert!(status.verdict.admits() && status.slot.is_none());
+        assert_eq!((status.usage.meters.upload.used, status.usage.in_flight), (0, 0), "counter {index}");
     }
-    assert_eq!(refused.standings[6].verdict, wait(9 * SECOND));
+    assert_eq!(refused.statuses[6].verdict, wait(9 * SECOND));
 
     rig.refund(all[6], &full, 100).await;
     rig.pass(SECOND);
     let admitted = rig.charge_all(&all, bytes(10)).await;
     assert!(admitted.admitted);
-    for standing in admitted.standings {
-        let meter = standing.usage.meters.upload;
-        assert_eq!((meter.used, meter.since, standing.usage.in_flight), (10, START + 2 * SECOND, 1));
+    for status in admitted.statuses {
+        let meter = status.usage.meters.upload;
+        assert_eq!((meter.used, meter.since, status.usage.in_flight), (10, START + 2 * SECOND, 1));
     }
 }
 
@@ -140,7 +140,7 @@ async fn a_shadow_refuses_nothing(rig: Rig) {
     let (shadow, real) = (counter("a", Limits { shadow: true, ..window(10, 15) }), counter("b", window(10, 25)));
     for (admitted, shadow_admits) in [(true, true), (true, false), (false, false)] {
         let decision = rig.charge_all(&[&shadow, &real], bytes(10)).await;
-        assert_eq!((decision.admitted, decision.standings[0].verdict.admits()), (admitted, shadow_admits));
+        assert_eq!((decision.admitted, decision.statuses[0].verdict.admits()), (admitted, shadow_admits));
     }
     assert!(rig.charge_all(&[&shadow], bytes(10)).await.admitted);
     assert_eq!((rig.spent(&shadow).await, rig.spent(&real).await), (10, 20));

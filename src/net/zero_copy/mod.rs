@@ -12,10 +12,10 @@
 //! same socket. No byte past the declared length is taken from the source: a pipelined message is
 //! still there to be read.
 
-mod conduit;
+mod buffer;
+mod hooks;
 #[cfg_attr(not(target_os = "linux"), path = "no_pipe.rs")]
 mod pipe;
-mod tap;
 mod transfer;
 
 use std::io;
@@ -27,7 +27,7 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
 use super::Socket;
-pub(super) use tap::Tap;
+pub(super) use hooks::SpliceHooks;
 use transfer::Transfer;
 
 /// Below this, a new hyper connection costs more than the copying that is saved.

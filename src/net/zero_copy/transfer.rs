@@ -12,10 +12,10 @@ use tokio::io::Interest;
 use tokio::net::TcpStream;
 
 use super::InboundError;
-use super::conduit::Conduit;
+use super::buffer::SpliceBuffer;
+use super::hooks::Reads;
 use super::pipe;
-use super::tap::Reads;
-use crate::net::{Socket, moderation};
+use crate::net::{Socket, read_coalescing};
 
 /// Never read or written, so it takes up no memory.
 static PLACEHOLDER: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; pipe::CAPACITY]);
@@ -32,10 +32,10 @@ enum Stage {
 pub(super) struct Transfer {
     source: Rc<Socket>,
     sink: Rc<Socket>,
-    /// Bytes not yet yielded, including those in the conduit.
+    /// Bytes not yet yielded, including those in the buffer.
     remaining: u64,
     /// Held only while it has bytes in it.
-    conduit: Option<Conduit>,
+    buffer: Option<SpliceBuffer>,
     stage: Stage,
     waits_for_sink: bool,
     spliced: u64,
@@ -48,7 +48,7 @@ impl Transfer {
             source: source.clone(),
             sink: sink.clone(),
             remaining: length,
-            conduit: None,
+            buffer: None,
             stage: Stage::Buffered,
             waits_for_sink: false,
             spliced: 0,
@@ -99,7 +99,7 @@ impl Transfer {
         };
         self.remaining -= data.len() as u64;
         if self.remaining == 0 && !self.has_taken_over() {
-            self.source.tap.give_reads();
+            self.source.hooks.give_reads();
         }
         Poll::Ready(Some(Ok(data)))
     }
@@ -110,7 +110,7 @@ impl Transfer {
         body: &mut Incoming,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Option<Bytes>, InboundError>> {
-        let reads = &self.source.tap.reads;
+        let reads = &self.source.hooks.reads;
         if reads.get() == Reads::Given {
             reads.set(Reads::Withheld);
             // hyper may be asleep on the socket already, and has to ask again to be refused.
@@ -137,33 +137,33 @@ impl Transfer {
             ready!(self.sink.poll_flushed(cx));
             self.stage = Stage::Direct;
         }
-        let conduit = match &mut self.conduit {
+        let buffer = match &mut self.buffer {
             Some(loaded) => loaded,
             None => {
                 self.waits_for_sink = false;
                 let loaded = ready!(self.poll_fill(cx))?;
                 self.waits_for_sink = true;
-                self.conduit.insert(loaded)
+                self.buffer.insert(loaded)
             }
         };
-        let written = poll_io(&self.sink, Interest::WRITABLE, cx, |tcp| conduit.drain(tcp));
-        let moved = ready!(self.sink.after_write(written, |tcp| conduit.drain(tcp)))?;
-        if matches!(conduit, Conduit::Pipe(_)) {
+        let written = poll_io(&self.sink, Interest::WRITABLE, cx, |tcp| buffer.drain(tcp));
+        let moved = ready!(self.sink.after_write(written, |tcp| buffer.drain(tcp)))?;
+        if matches!(buffer, SpliceBuffer::Pipe(_)) {
             self.spliced += moved as u64;
         }
-        self.conduit.take_if(|conduit| conduit.is_empty());
-        self.sink.tap.placeholders.update(|owed| owed + moved as u64);
+        self.buffer.take_if(|buffer| buffer.is_empty());
+        self.sink.hooks.placeholders.update(|owed| owed + moved as u64);
         Poll::Ready(Ok(Bytes::from_static(&PLACEHOLDER[..moved])))
     }
 
-    fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Conduit>> {
+    fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<SpliceBuffer>> {
         ready!(self.source.poll_readable(cx))?;
-        let mut conduit = Conduit::take();
-        match ready!(poll_io(&self.source, Interest::READABLE, cx, |tcp| conduit.fill(tcp, self.remaining)))? {
+        let mut buffer = SpliceBuffer::take();
+        match ready!(poll_io(&self.source, Interest::READABLE, cx, |tcp| buffer.fill(tcp, self.remaining)))? {
             0 => Poll::Ready(Err(cut_short())),
             count => {
-                moderation::note_read(count);
-                Poll::Ready(Ok(conduit))
+                read_coalescing::note_read(count);
+                Poll::Ready(Ok(buffer))
             }
         }
     }
@@ -174,7 +174,7 @@ impl Drop for Transfer {
     /// for the rest of this body. After the end, the socket may already serve another transfer.
     fn drop(&mut self) {
         if !self.has_taken_over() && self.remaining > 0 {
-            self.source.tap.give_reads();
+            self.source.hooks.give_reads();
         }
     }
 }

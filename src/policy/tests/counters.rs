@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::{client, policy, seeded};
 use crate::policy::bucket::scope_value;
-use crate::policy::{Applied, Client, LookupError, Policy};
+use crate::policy::{AppliedBucket, Client, LookupError, Policy};
 
 const NAMED: [(&str, &str); 1] = [("authorization", "AWS AK:signature")];
 
@@ -33,11 +33,11 @@ fn chat() -> Arc<Policy> {
     )
 }
 
-fn counters(policy: &Policy, client: &Client, path: &str) -> Vec<Applied> {
+fn counters(policy: &Policy, client: &Client, path: &str) -> Vec<AppliedBucket> {
     policy.counters(&policy.route(&Method::PUT, None, path).unwrap(), client).collect()
 }
 
-fn keys(counters: &[Applied]) -> Vec<String> {
+fn keys(counters: &[AppliedBucket]) -> Vec<String> {
     let keys = counters.iter().map(|applied| &applied.counter.key);
     keys.map(|key| format!("{} {} {}", key.bucket, key.owner, key.scope).trim().into()).collect()
 }
@@ -118,7 +118,7 @@ fn a_listed_access_key_lifts_only_buckets_counted_per_client() {
          tiers.named = { clients = ['s3:AK', 'header:k'], exempt = ['own', 'address'], buckets.shared.limit = 30 }
          tiers.office = { clients = ['ip:10.0.0.0/8'], buckets.address.limit = 20 }",
     );
-    let limits = |counters: Vec<Applied>| -> Vec<u64> {
+    let limits = |counters: Vec<AppliedBucket>| -> Vec<u64> {
         let mut limits: Vec<_> = counters.iter().filter_map(|applied| applied.counter.limits.quota.requests).collect();
         limits.sort_unstable();
         limits

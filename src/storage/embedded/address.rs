@@ -2,11 +2,12 @@
 //!
 //! Paths are decoded and split as routes are, so an upload lands in the bucket it was charged for.
 
+use std::ops::Range;
+
 use http::HeaderValue;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use super::Refusal;
-use super::record::parse_id;
+use super::Rejection;
 
 /// The bucket that `POST /` and `GET /{id}` mean.
 pub(super) const DEFAULT_BUCKET: &str = "attachments";
@@ -14,43 +15,50 @@ pub(super) const DEFAULT_BUCKET: &str = "attachments";
 pub(super) const MAX_SEGMENT: usize = 255;
 const MAX_PATH: usize = 1024;
 const MAX_DEPTH: usize = 32;
+/// A file's id has sixteen digits, and is exact as a JavaScript number.
+pub(super) const IDS: Range<u64> = 10_u64.pow(15)..1 << 53;
 
 /// Everything but RFC 3986's unreserved characters.
 pub(super) const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 /// The decoded segments of `raw_path`, each of them safe to use as a file name.
-pub(super) fn segments(raw_path: &str) -> Result<Vec<String>, Refusal> {
-    let path = percent_decode_str(raw_path).decode_utf8().map_err(|_| Refusal::invalid("the path is not UTF-8"))?;
+pub(super) fn segments(raw_path: &str) -> Result<Vec<String>, Rejection> {
+    let path = percent_decode_str(raw_path).decode_utf8().map_err(|_| Rejection::invalid("the path is not UTF-8"))?;
     if path.len() > MAX_PATH {
-        return Err(Refusal::invalid(format!("the path is longer than {MAX_PATH} bytes")));
+        return Err(Rejection::invalid(format!("the path is longer than {MAX_PATH} bytes")));
     }
     if path.contains(char::is_control) {
-        return Err(Refusal::invalid("the path contains a control character"));
+        return Err(Rejection::invalid("the path contains a control character"));
     }
     let segments: Vec<_> = path.split('/').filter(|part| !matches!(*part, "" | ".")).map(str::to_owned).collect();
     if segments.iter().any(|segment| segment == "..") {
-        return Err(Refusal::invalid("the path contains a `..` segment"));
+        return Err(Rejection::invalid("the path contains a `..` segment"));
     }
     if segments.iter().any(|segment| segment.len() > MAX_SEGMENT) {
-        return Err(Refusal::invalid(format!("a segment of the path is longer than {MAX_SEGMENT} bytes")));
+        return Err(Rejection::invalid(format!("a segment of the path is longer than {MAX_SEGMENT} bytes")));
     }
     if segments.len() > MAX_DEPTH {
-        return Err(Refusal::invalid(format!("the path has more than {MAX_DEPTH} segments")));
+        return Err(Rejection::invalid(format!("the path has more than {MAX_DEPTH} segments")));
     }
     Ok(segments)
 }
 
+/// The id that `text` spells, if it is one the store could have given out.
+pub(super) fn parse_id(text: &str) -> Option<u64> {
+    text.parse().ok().filter(|id| IDS.contains(id) && text.len() == 16)
+}
+
 /// The bucket that a form sent to `path` goes to.
-pub(super) fn form_bucket(path: Vec<String>) -> Result<String, Refusal> {
+pub(super) fn form_bucket(path: Vec<String>) -> Result<String, Rejection> {
     let bucket = path.into_iter().next().unwrap_or_else(|| DEFAULT_BUCKET.to_owned());
     check_bucket(&bucket)?;
     Ok(bucket)
 }
 
 /// Dotted names are the store's own, and a bucket named like an id would hide `/{id}/download`.
-fn check_bucket(bucket: &str) -> Result<(), Refusal> {
+fn check_bucket(bucket: &str) -> Result<(), Rejection> {
     if bucket.starts_with('.') || parse_id(bucket).is_some() {
-        return Err(Refusal::invalid("a bucket's name cannot start with a dot or look like a file id"));
+        return Err(Rejection::invalid("a bucket's name cannot start with a dot or look like a file id"));
     }
     Ok(())
 }
@@ -64,9 +72,9 @@ pub(super) struct Address {
 }
 
 impl Address {
-    pub(super) fn for_put(mut path: Vec<String>) -> Result<Self, Refusal> {
+    pub(super) fn for_put(mut path: Vec<String>) -> Result<Self, Rejection> {
         let (Some(file_name), Some(bucket)) = (path.pop(), path.first()) else {
-            return Err(Refusal::invalid("a PUT needs a bucket and a name, as in /attachments/photo.jpg"));
+            return Err(Rejection::invalid("a PUT needs a bucket and a name, as in /attachments/photo.jpg"));
         };
         check_bucket(bucket)?;
         Ok(Self { folders: path, file_name })
@@ -107,7 +115,7 @@ impl Address {
 mod tests {
     use super::*;
 
-    fn put(path: &str) -> Result<Address, Refusal> {
+    fn put(path: &str) -> Result<Address, Rejection> {
         Address::for_put(segments(path)?)
     }
 
@@ -143,8 +151,8 @@ mod tests {
             (&format!("/{}", "a".repeat(250)).repeat(5), "1024 bytes"),
         ];
         for (path, cause) in cases {
-            let refusal = put(path).unwrap_err();
-            assert!(refusal.status == 400 && refusal.message.contains(cause), "{path}: {refusal:?}");
+            let rejection = put(path).unwrap_err();
+            assert!(rejection.status == 400 && rejection.message.contains(cause), "{path}: {rejection:?}");
         }
     }
 }

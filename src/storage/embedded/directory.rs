@@ -20,8 +20,7 @@ use rustix::io::Errno;
 use tempfile::NamedTempFile;
 
 use super::address::Address;
-use super::record::Record;
-use super::{Refusal, incoming};
+use super::{Rejection, incoming};
 
 const FORMAT: &str = "1";
 const FORMAT_FILE: &str = ".bytegate/format";
@@ -46,7 +45,8 @@ pub(super) struct Directory {
 }
 
 impl Directory {
-    pub(super) fn open(path: &Path) -> Result<Self, OpenError> {
+    /// `undo` is shown each file that a crash left unfinished, before it is removed.
+    pub(super) fn open(path: &Path, undo: impl Fn(&Self, &Path) -> io::Result<()>) -> Result<Self, OpenError> {
         let unusable = |cause| OpenError::Unusable { directory: path.to_owned(), cause };
         let directory = Self { root: std::path::absolute(path).map_err(unusable)? };
         let format = directory.read_or_create_format().map_err(unusable)?;
@@ -55,7 +55,7 @@ impl Directory {
             return Err(OpenError::UnknownFormat { directory: path.to_owned(), found });
         }
         directory.create_folders().map_err(unusable)?;
-        let swept = incoming::sweep(&directory.incoming(), |path| Record::withdraw_if_orphaned(&directory, path));
+        let swept = incoming::sweep(&directory.incoming(), |path| undo(&directory, path));
         match swept.map_err(unusable)? {
             0 => {}
             count => tracing::info!("removed {count} unfinished upload(s) from {}", path.display()),
@@ -111,17 +111,17 @@ impl Directory {
     }
 
     /// Spares the client an upload that [`Directory::publish`] would refuse.
-    pub(super) fn check_free(&self, address: &Address) -> Result<(), Refusal> {
+    pub(super) fn check_free(&self, address: &Address) -> Result<(), Rejection> {
         let stat = |parent| rustix::fs::statat(parent, address.file_name(), AtFlags::SYMLINK_NOFOLLOW);
         match self.open_parent(address).and_then(stat) {
-            Ok(_) => Err(Refusal::taken()),
+            Ok(_) => Err(Rejection::taken()),
             Err(Errno::NOENT) => Ok(()),
-            Err(errno) => Err(refusal(errno)),
+            Err(errno) => Err(rejection(errno)),
         }
     }
 
     /// Makes a synced `file` visible at `address`, for good. A link is atomic and never replaces anything.
-    pub(super) fn publish(&self, file: &NamedTempFile, address: &Address) -> Result<Metadata, Refusal> {
+    pub(super) fn publish(&self, file: &NamedTempFile, address: &Address) -> Result<Metadata, Rejection> {
         let metadata = file.as_file().metadata()?;
         let mut parent = File::open(&self.root)?;
         for folder in address.folders() {
@@ -131,9 +131,9 @@ impl Directory {
             }
             // Even if the folder was there: the upload that made it may not have synced it yet.
             parent.sync_all()?;
-            parent = open_in(&parent, folder, OFlags::DIRECTORY).map_err(refusal)?;
+            parent = open_in(&parent, folder, OFlags::DIRECTORY).map_err(rejection)?;
         }
-        rustix::fs::linkat(CWD, file.path(), &parent, address.file_name(), AtFlags::empty()).map_err(refusal)?;
+        rustix::fs::linkat(CWD, file.path(), &parent, address.file_name(), AtFlags::empty()).map_err(rejection)?;
         if let Err(error) = parent.sync_all() {
             rustix::fs::unlinkat(&parent, address.file_name(), AtFlags::empty())?;
             return Err(error.into());
@@ -160,13 +160,13 @@ fn open_in(parent: &File, name: &str, flags: OFlags) -> Result<File, Errno> {
     rustix::fs::openat(parent, name, flags | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty()).map(File::from)
 }
 
-fn refusal(errno: Errno) -> Refusal {
+fn rejection(errno: Errno) -> Rejection {
     match errno {
-        Errno::EXIST => Refusal::taken(),
+        Errno::EXIST => Rejection::taken(),
         Errno::NOTDIR | Errno::LOOP => {
-            Refusal::new(StatusCode::CONFLICT, "a folder in this path is the name of a file")
+            Rejection::new(StatusCode::CONFLICT, "a folder in this path is the name of a file")
         }
-        Errno::NAMETOOLONG => Refusal::invalid("the name is too long for the server's file system"),
+        Errno::NAMETOOLONG => Rejection::invalid("the name is too long for the server's file system"),
         other => other.into(),
     }
 }

@@ -10,24 +10,24 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 pub(crate) enum StoreError<E> {
     /// The request body failed or was cut.
     Body(E),
-    Refused(Refusal),
+    Rejected(Rejection),
 }
 
-impl<E> From<Refusal> for StoreError<E> {
-    fn from(refusal: Refusal) -> Self {
-        Self::Refused(refusal)
+impl<E> From<Rejection> for StoreError<E> {
+    fn from(rejection: Rejection) -> Self {
+        Self::Rejected(rejection)
     }
 }
 
 /// An error reply, yet to be put in the route's dialect.
 #[derive(Debug)]
-pub(crate) struct Refusal {
+pub(crate) struct Rejection {
     pub status: StatusCode,
     pub message: Cow<'static, str>,
     pub headers: HeaderMap,
 }
 
-impl Refusal {
+impl Rejection {
     pub(super) fn new(status: StatusCode, message: impl Into<Cow<'static, str>>) -> Self {
         Self { status, message: message.into(), headers: HeaderMap::new() }
     }
@@ -56,7 +56,7 @@ impl Refusal {
 }
 
 /// The details, which may hold paths, go to the operator and not to the client.
-impl From<io::Error> for Refusal {
+impl From<io::Error> for Rejection {
     fn from(error: io::Error) -> Self {
         tracing::error!("embedded store: {error}");
         match error.kind() {
@@ -68,7 +68,7 @@ impl From<io::Error> for Refusal {
     }
 }
 
-impl From<rustix::io::Errno> for Refusal {
+impl From<rustix::io::Errno> for Rejection {
     fn from(errno: rustix::io::Errno) -> Self {
         io::Error::from(errno).into()
     }

@@ -7,12 +7,12 @@ use http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, ETAG, LAST_MODI
 use http::request::Parts;
 use http::{HeaderValue, Method, Response, StatusCode};
 
-use super::address::{Address, DEFAULT_BUCKET};
+use super::address::{Address, DEFAULT_BUCKET, parse_id};
 use super::conditions::Version;
 use super::directory::Directory;
 use super::range::{self, Selection};
-use super::record::{Record, parse_id};
-use super::{FileBody, Refusal, media, on_disk};
+use super::record::Record;
+use super::{FileBody, Rejection, media, on_disk};
 
 /// Effis's three ways to ask for a file: `/{id}`, `/{id}/download` and `/{id}/data`.
 #[derive(Clone, Copy, PartialEq)]
@@ -34,7 +34,7 @@ pub(super) async fn answer(
     directory: &Arc<Directory>,
     head: &Parts,
     path: Vec<String>,
-) -> Result<Response<FileBody>, Refusal> {
+) -> Result<Response<FileBody>, Rejection> {
     let directory = Arc::clone(directory);
     let found = on_disk(move || find(&directory, path)).await?;
     let mut response = match (&found.record, found.view) {
@@ -47,7 +47,7 @@ pub(super) async fn answer(
     Ok(response)
 }
 
-fn find(directory: &Directory, mut path: Vec<String>) -> Result<Found, Refusal> {
+fn find(directory: &Directory, mut path: Vec<String>) -> Result<Found, Rejection> {
     if path.first().is_some_and(|first| parse_id(first).is_some()) {
         path.insert(0, DEFAULT_BUCKET.to_owned());
     }
@@ -64,16 +64,16 @@ fn find(directory: &Directory, mut path: Vec<String>) -> Result<Found, Refusal> 
     let (address, view) = match (&record, view) {
         (Some(record), Some(view)) => (record.address(), view),
         // Where nothing can be put, there is nothing to get.
-        _ => (Address::for_put(path).map_err(|_| Refusal::not_found())?, View::Content),
+        _ => (Address::for_put(path).map_err(|_| Rejection::not_found())?, View::Content),
     };
-    let (file, metadata) = directory.open_file(&address)?.ok_or_else(Refusal::not_found)?;
+    let (file, metadata) = directory.open_file(&address)?.ok_or_else(Rejection::not_found)?;
     Ok(Found { file, metadata, address, record, view })
 }
 
-fn content(found: Found, head: &Parts) -> Result<Response<FileBody>, Refusal> {
+fn content(found: Found, head: &Parts) -> Result<Response<FileBody>, Rejection> {
     let (size, version) = (found.metadata.len(), Version::of(&found.metadata));
     if version.is_unwanted(&head.headers) {
-        return Err(Refusal::new(StatusCode::PRECONDITION_FAILED, "the file is not the version that was asked for"));
+        return Err(Rejection::new(StatusCode::PRECONDITION_FAILED, "the file is not the version that was asked for"));
     }
     let mut response = Response::new(FileBody::empty());
     response.headers_mut().insert(ETAG, version.etag());
@@ -91,8 +91,9 @@ fn content(found: Found, head: &Parts) -> Result<Response<FileBody>, Refusal> {
             first..last + 1
         }
         Selection::Unsatisfiable => {
-            let refusal = Refusal::new(StatusCode::RANGE_NOT_SATISFIABLE, format!("the file has only {size} bytes"));
-            return Err(refusal.with_header(CONTENT_RANGE, content_range("*", size)));
+            let rejection =
+                Rejection::new(StatusCode::RANGE_NOT_SATISFIABLE, format!("the file has only {size} bytes"));
+            return Err(rejection.with_header(CONTENT_RANGE, content_range("*", size)));
         }
     };
 

@@ -20,7 +20,7 @@ use percent_encoding::percent_decode;
 
 use super::address::MAX_SEGMENT;
 use super::spool::Spool;
-use super::{Refusal, StoreError, next_data};
+use super::{Rejection, StoreError, next_data};
 
 const MAX_PARTS: usize = 100;
 /// For the preamble, and for the headers of each part. Up to two slices more may slip through.
@@ -38,12 +38,12 @@ pub(super) struct Fields {
     pub spoiler: bool,
 }
 
-pub(super) fn boundary(headers: &HeaderMap) -> Result<String, Refusal> {
+pub(super) fn boundary(headers: &HeaderMap) -> Result<String, Rejection> {
     let content_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
     match content_type.map(multer::parse_boundary) {
         Some(Ok(boundary)) if (1..=MAX_BOUNDARY).contains(&boundary.len()) => Ok(boundary),
-        Some(Ok(_)) => Err(Refusal::invalid(format!("the form's boundary must have 1 to {MAX_BOUNDARY} characters"))),
-        _ => Err(Refusal::invalid("a POST must be multipart/form-data, with a boundary and a field named `file`")),
+        Some(Ok(_)) => Err(Rejection::invalid(format!("the form's boundary must have 1 to {MAX_BOUNDARY} characters"))),
+        _ => Err(Rejection::invalid("a POST must be multipart/form-data, with a boundary and a field named `file`")),
     }
 }
 
@@ -56,11 +56,11 @@ where
     let (mut name, mut spoiler) = (None, false);
     while let Some(mut field) = feeder.drive(form.next_field()).await? {
         if field.index() >= MAX_PARTS {
-            return Err(Refusal::invalid(format!("the form has more than {MAX_PARTS} parts")).into());
+            return Err(Rejection::invalid(format!("the form has more than {MAX_PARTS} parts")).into());
         }
         match field.name() {
             Some("file") if name.is_some() => {
-                return Err(Refusal::invalid("the form has several `file` fields: send one file at a time").into());
+                return Err(Rejection::invalid("the form has several `file` fields: send one file at a time").into());
             }
             Some("file") => {
                 name = Some(file_name(extended_file_name(field.headers()).as_deref().or(field.file_name()))?);
@@ -71,7 +71,7 @@ where
         }
     }
     feeder.finish().await?;
-    let name = name.ok_or_else(|| Refusal::invalid("the form has no field named `file`"))?;
+    let name = name.ok_or_else(|| Rejection::invalid("the form has no field named `file`"))?;
     Ok(Fields { name, spoiler })
 }
 
@@ -85,19 +85,19 @@ fn extended_file_name(headers: &HeaderMap) -> Option<String> {
 }
 
 /// Some clients send the whole path of the file.
-fn file_name(given: Option<&str>) -> Result<String, Refusal> {
+fn file_name(given: Option<&str>) -> Result<String, Rejection> {
     let name = given.and_then(|path| path.rsplit(['/', '\\']).next()).unwrap_or_default();
     if name.len() > MAX_SEGMENT {
-        return Err(Refusal::invalid(format!("the file's name is longer than {MAX_SEGMENT} bytes")));
+        return Err(Rejection::invalid(format!("the file's name is longer than {MAX_SEGMENT} bytes")));
     }
     Ok(if matches!(name, "" | "." | "..") { UNNAMED.to_owned() } else { name.replace(char::is_control, "_") })
 }
 
-fn is_set(value: &[u8]) -> Result<bool, Refusal> {
+fn is_set(value: &[u8]) -> Result<bool, Rejection> {
     match value.to_ascii_lowercase().as_slice() {
         b"true" | b"on" | b"yes" | b"1" | b"" => Ok(true),
         b"false" | b"off" | b"no" | b"0" => Ok(false),
-        _ => Err(Refusal::invalid("`spoiler` must be true or false")),
+        _ => Err(Rejection::invalid("`spoiler` must be true or false")),
     }
 }
 
@@ -134,7 +134,7 @@ impl<'b, B: Body<Data = Bytes> + Unpin> Feeder<'b, B> {
 
     /// Feeds the parser until `step` is done. No waker is needed: only feeding moves it on.
     async fn drive<T>(&mut self, step: impl Future<Output = multer::Result<T>>) -> Result<T, StoreError<B::Error>> {
-        let malformed = |error| Refusal::invalid(format!("the form is malformed: {error}")).into();
+        let malformed = |error| Rejection::invalid(format!("the form is malformed: {error}")).into();
         let mut step = pin!(step);
         let mut fed = 0;
         loop {
@@ -146,7 +146,7 @@ impl<'b, B: Body<Data = Bytes> + Unpin> Feeder<'b, B> {
             }
             if fed > MAX_PART_HEAD {
                 let message = format!("the form's preamble or a part's headers exceed {MAX_PART_HEAD} bytes");
-                return Err(Refusal::invalid(message).into());
+                return Err(Rejection::invalid(message).into());
             }
             let slice = self.next_slice().await?;
             if let Some(slice) = &slice {
@@ -169,7 +169,8 @@ impl<'b, B: Body<Data = Bytes> + Unpin> Feeder<'b, B> {
                 None => break,
             }
         }
-        Err(Refusal::invalid("the form goes on after its closing boundary: choose one that is not in the file").into())
+        Err(Rejection::invalid("the form goes on after its closing boundary: choose one that is not in the file")
+            .into())
     }
 
     fn after_closing_delimiter<'t>(&self, text: &'t [u8]) -> Option<&'t [u8]> {
@@ -194,7 +195,7 @@ impl<'b, B: Body<Data = Bytes> + Unpin> Feeder<'b, B> {
             spool.write(&chunk).await?;
         }
         // This is what a browser sends when no file was chosen.
-        if empty { Err(Refusal::invalid("the form's file is empty").into()) } else { Ok(()) }
+        if empty { Err(Rejection::invalid("the form's file is empty").into()) } else { Ok(()) }
     }
 
     /// Reads past `field` and returns its first few bytes.

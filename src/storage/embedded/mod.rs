@@ -29,7 +29,7 @@ use address::Address;
 use conditions::Version;
 use directory::Directory;
 pub(crate) use directory::OpenError;
-pub(crate) use error::{Refusal, StoreError};
+pub(crate) use error::{Rejection, StoreError};
 pub(crate) use file_body::FileBody;
 use record::Record;
 use spool::Spool;
@@ -43,7 +43,7 @@ pub(crate) struct Embedded {
 impl Embedded {
     /// Creates the directory if need be, checks its format and sweeps up after crashes. Blocks.
     pub(crate) fn open(directory: &Path) -> Result<Self, OpenError> {
-        Ok(Self { directory: Arc::new(Directory::open(directory)?) })
+        Ok(Self { directory: Arc::new(Directory::open(directory, Record::withdraw_if_orphaned)?) })
     }
 
     /// Answers one request. What the head alone rules out is refused before `body` is polled, and
@@ -57,7 +57,7 @@ impl Embedded {
             Method::GET | Method::HEAD => Ok(fetch::answer(&self.directory, head, path).await?),
             Method::PUT => self.put(Address::for_put(path)?, head, body).await,
             Method::POST if path.len() <= 1 => self.post(address::form_bucket(path)?, head, body).await,
-            _ => Err(Refusal::wrong_method(if path.len() <= 1 { "POST" } else { "GET, HEAD, PUT" }).into()),
+            _ => Err(Rejection::wrong_method(if path.len() <= 1 { "POST" } else { "GET, HEAD, PUT" }).into()),
         }
     }
 
@@ -112,13 +112,13 @@ impl Embedded {
 }
 
 /// A name can be written once, so a fragment or a framed body must not be taken for the file.
-fn check_body_is_the_file(head: &Parts) -> Result<(), Refusal> {
+fn check_body_is_the_file(head: &Parts) -> Result<(), Rejection> {
     if head.headers.contains_key(CONTENT_RANGE) {
-        return Err(Refusal::invalid("a PUT must carry the whole file: Content-Range is not supported"));
+        return Err(Rejection::invalid("a PUT must carry the whole file: Content-Range is not supported"));
     }
     let mut encodings = head.headers.get_all(CONTENT_ENCODING).iter().filter_map(|value| value.to_str().ok());
     if encodings.any(|encoding| encoding.contains("aws-chunked")) {
-        return Err(Refusal::invalid("this store is not S3: the aws-chunked encoding is not supported"));
+        return Err(Rejection::invalid("this store is not S3: the aws-chunked encoding is not supported"));
     }
     Ok(())
 }
@@ -139,6 +139,8 @@ where
 }
 
 /// Runs disk I/O away from the worker thread.
-async fn on_disk<T: Send + 'static>(work: impl FnOnce() -> Result<T, Refusal> + Send + 'static) -> Result<T, Refusal> {
+async fn on_disk<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Rejection> + Send + 'static,
+) -> Result<T, Rejection> {
     tokio::task::spawn_blocking(work).await.map_err(std::io::Error::other)?
 }

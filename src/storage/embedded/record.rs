@@ -5,26 +5,18 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
-use std::ops::Range;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
-use super::address::Address;
+use super::address::{Address, IDS};
 use super::directory::{Directory, link_unless_taken};
 use super::form::Fields;
 use super::media::{self, Media};
-use super::{Refusal, incoming};
+use super::{Rejection, incoming};
 
-/// Sixteen digits, and exact as a JavaScript number.
-const IDS: Range<u64> = 10_u64.pow(15)..1 << 53;
 const PENDING_SUFFIX: &str = ".record";
-
-/// The id that `text` spells, if it is one the store could have given out.
-pub(super) fn parse_id(text: &str) -> Option<u64> {
-    text.parse().ok().filter(|id| IDS.contains(id) && text.len() == 16)
-}
 
 /// Random, so that instances need not agree on anything and one id does not give away the next.
 fn new_id() -> io::Result<u64> {
@@ -63,7 +55,7 @@ impl Record {
     }
 
     /// Publishes this record and `file`, under another id if this one is taken.
-    pub(super) fn publish(mut self, directory: &Directory, file: &NamedTempFile) -> Result<Self, Refusal> {
+    pub(super) fn publish(mut self, directory: &Directory, file: &NamedTempFile) -> Result<Self, Rejection> {
         let _pending = loop {
             let mut pending = incoming::create(&directory.incoming(), PENDING_SUFFIX)?;
             pending.write_all(&serde_json::to_vec(&self).map_err(io::Error::from)?)?;
@@ -73,10 +65,10 @@ impl Record {
             }
             self.data.id = new_id()?;
         };
-        let synced = directory.sync_records().map_err(Refusal::from);
-        if let Err(refusal) = synced.and_then(|()| directory.publish(file, &self.address())) {
+        let synced = directory.sync_records().map_err(Rejection::from);
+        if let Err(rejection) = synced.and_then(|()| directory.publish(file, &self.address())) {
             fs::remove_file(directory.record_path(self.data.id))?;
-            return Err(refusal);
+            return Err(rejection);
         }
         Ok(self)
     }

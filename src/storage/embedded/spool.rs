@@ -11,7 +11,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 
 use super::address::Address;
 use super::directory::Directory;
-use super::{Refusal, incoming, on_disk};
+use super::{Rejection, incoming, on_disk};
 
 /// How much may gather while the disk is busy, before the client has to wait.
 const BACKLOG: usize = 256 * 1024;
@@ -29,7 +29,7 @@ pub(super) struct Spool {
 
 impl Spool {
     /// Refuses at once if the `destination` is known and taken.
-    pub(super) async fn start(directory: &Arc<Directory>, destination: Option<Address>) -> Result<Self, Refusal> {
+    pub(super) async fn start(directory: &Arc<Directory>, destination: Option<Address>) -> Result<Self, Rejection> {
         let directory = Arc::clone(directory);
         on_disk(move || {
             if let Some(address) = destination {
@@ -42,7 +42,7 @@ impl Spool {
     }
 
     /// Takes `data`. One write runs while the next bytes arrive; its failure shows in a later call.
-    pub(super) async fn write(&mut self, data: &[u8]) -> Result<(), Refusal> {
+    pub(super) async fn write(&mut self, data: &[u8]) -> Result<(), Rejection> {
         self.gathered.extend_from_slice(data);
         if self.gathered.len() < BACKLOG && self.writing.as_ref().is_some_and(|write| !write.is_finished()) {
             return Ok(());
@@ -65,8 +65,8 @@ impl Spool {
     /// Syncs the file and hands it to `publish`, unless this future has been dropped by then.
     pub(super) async fn finish<T: Send + 'static>(
         mut self,
-        publish: impl FnOnce(&Directory, &NamedTempFile) -> Result<T, Refusal> + Send + 'static,
-    ) -> Result<T, Refusal> {
+        publish: impl FnOnce(&Directory, &NamedTempFile) -> Result<T, Rejection> + Send + 'static,
+    ) -> Result<T, Rejection> {
         self.await_write().await?;
         let awaited = Arc::new(());
         let witness = Arc::downgrade(&awaited);
@@ -78,7 +78,7 @@ impl Spool {
             file.as_file().sync_all()?;
             match witness.upgrade() {
                 Some(_) => publish(&self.directory, &file),
-                None => Err(Refusal::new(StatusCode::REQUEST_TIMEOUT, "the upload was abandoned")),
+                None => Err(Rejection::new(StatusCode::REQUEST_TIMEOUT, "the upload was abandoned")),
             }
         })
         .await

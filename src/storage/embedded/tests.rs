@@ -75,9 +75,9 @@ async fn content(outcome: Outcome) -> Bytes {
     outcome.unwrap().into_body().collect().await.unwrap().to_bytes()
 }
 
-fn refusal(outcome: Outcome) -> Refusal {
+fn rejection(outcome: Outcome) -> Rejection {
     match outcome.map(|response| response.status()) {
-        Err(StoreError::Refused(refusal)) => refusal,
+        Err(StoreError::Rejected(rejection)) => rejection,
         other => panic!("not refused: {other:?}"),
     }
 }
@@ -160,7 +160,7 @@ async fn a_form_that_ends_before_its_last_boundary_is_refused() {
     let fixture = Fixture::new();
     let form = format!("{FILE_PART}content\r\n--B--");
     for length in 0..form.len() {
-        assert_eq!(refusal(fixture.send("POST", "/b", pieces(&form[..length], 40)).await).status, 400);
+        assert_eq!(rejection(fixture.send("POST", "/b", pieces(&form[..length], 40)).await).status, 400);
     }
     fixture.until_file_count(1).await;
 }
@@ -172,8 +172,8 @@ async fn a_file_that_holds_the_closing_boundary_is_refused_rather_than_kept_shor
     let sizes = [1, 5, 64, 99_999];
     for rest in ["end\r\n--B--\r\n".into(), "x".repeat(1025), "x".repeat(20_000)] {
         for size in sizes {
-            let refusal = refusal(fixture.send("POST", "/b", pieces(&form(&rest), size)).await);
-            assert!(refusal.status == 400 && refusal.message.contains("closing boundary"), "{refusal:?}");
+            let rejection = rejection(fixture.send("POST", "/b", pieces(&form(&rest), size)).await);
+            assert!(rejection.status == 400 && rejection.message.contains("closing boundary"), "{rejection:?}");
         }
     }
     fixture.until_file_count(1).await;
@@ -222,8 +222,8 @@ async fn endless_form_framing_is_refused_after_a_few_kilobytes() {
             assert!(read.fetch_add(repeated.len(), Ordering::Relaxed) < 40_000, "still reading {repeated:?}");
             Ok(Bytes::from_static(repeated.as_bytes()))
         });
-        let refusal = refusal(fixture.send("POST", "/b", pieces(start, 99).chain(endless)).await);
-        assert!(refusal.status == 400 && refusal.message.contains(cause), "{refusal:?}");
+        let rejection = rejection(fixture.send("POST", "/b", pieces(start, 99).chain(endless)).await);
+        assert!(rejection.status == 400 && rejection.message.contains(cause), "{rejection:?}");
     }
 }
 
@@ -245,7 +245,7 @@ async fn a_taken_name_is_refused_without_touching_the_body() {
     fixture.write("b/folder/file", "old");
     for path in ["/b/folder/file", "/b/folder", "/b/folder/file/below"] {
         let body = stream::poll_fn(|_| panic!("the body was polled"));
-        assert_eq!(refusal(fixture.send("PUT", path, body).await).status, 409, "{path}");
+        assert_eq!(rejection(fixture.send("PUT", path, body).await).status, 409, "{path}");
     }
 }
 

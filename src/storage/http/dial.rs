@@ -11,7 +11,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::StorageError;
 use super::link::Link;
-use crate::net::{Peer, Socket, Stream};
+use crate::net::{Side, Socket, Stream};
 use crate::storage::HttpTarget;
 
 /// The system resolver does not tell us a record's lifetime.
@@ -51,7 +51,7 @@ impl Dialer {
             Some(address) => TcpStream::connect(address).await?,
             None => self.connect_by_name(deadline).await?,
         };
-        let socket = Socket::new(tcp, Peer::Storage);
+        let socket = Socket::new(tcp, Side::Storage);
         let stream = match &self.target.tls {
             Some((config, name)) => Box::pin(Stream::connect_tls(&socket, config.clone(), name.clone())).await?,
             None => Stream::plain(&socket),

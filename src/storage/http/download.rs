@@ -69,7 +69,7 @@ impl Body for Download {
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, StorageError>>> {
         let this = self.get_mut();
         let Self { body, link: Some(link), timeout, waiting_since, .. } = this else { return Poll::Ready(None) };
-        let frame = ready!(link.poll_with(cx, |_, alarm, cx| {
+        let frame = ready!(link.poll_with(cx, |_, timer, cx| {
             if let Poll::Ready(frame) = Pin::new(&mut *body).poll_frame(cx) {
                 *waiting_since = None;
                 return Poll::Ready(frame.transpose().map_err(StorageError::Broken));
@@ -79,7 +79,7 @@ impl Body for Download {
                 return Poll::Pending;
             }
             let since = *waiting_since.get_or_insert_with(Instant::now);
-            alarm.poll_until(since + *timeout, cx).map(|()| Err(StorageError::TimedOut))
+            timer.poll_until(since + *timeout, cx).map(|()| Err(StorageError::TimedOut))
         }))?;
         if this.body.is_end_stream() || !frame.as_ref().is_some_and(Frame::is_data) {
             this.release();

@@ -18,7 +18,7 @@ use tokio::time::Instant;
 use super::feed::{Feed, FeedBody};
 use super::link::{Link, Reply};
 use super::{Failure, Payload, StorageError};
-use crate::net::Alarm;
+use crate::net::LazyTimer;
 
 /// Shorter than the second botocore waits before it sends the body regardless.
 const CONTINUE_WAIT: Duration = Duration::from_millis(500);
@@ -129,7 +129,7 @@ impl<'a, P: Payload> Exchange<'a, P> {
             link.nudge();
         }
         let mut task = Context::from_waker(cx.waker());
-        let outcome = ready!(link.poll_with(&mut Context::from_waker(cx.waker()), |feed, alarm, link_cx| {
+        let outcome = ready!(link.poll_with(&mut Context::from_waker(cx.waker()), |feed, timer, link_cx| {
             // Only driving the link can complete the reply, so the reply needs no waker.
             let answer = Pin::new(&mut unconstrained(reply.as_mut())).poll(&mut Context::from_waker(Waker::noop()));
             if let Poll::Ready(answer) = answer {
@@ -143,7 +143,7 @@ impl<'a, P: Payload> Exchange<'a, P> {
             if sending && self.body.is_direct() && feed.is_delivered() && !std::mem::replace(&mut self.parked, true) {
                 return Poll::Ready(Ok(None));
             }
-            self.poll_deadline(feed, alarm, link_cx).map(|()| Err(StorageError::TimedOut))
+            self.poll_deadline(feed, timer, link_cx).map(|()| Err(StorageError::TimedOut))
         }));
         Poll::Ready(self.conclude(outcome))
     }
@@ -156,7 +156,7 @@ impl<'a, P: Payload> Exchange<'a, P> {
             while self.feed(&link.feed, cx) {
                 link.feed.discard();
             }
-            ready!(self.poll_deadline(&link.feed, &mut link.alarm, cx));
+            ready!(self.poll_deadline(&link.feed, &mut link.timer, cx));
             Err(StorageError::TimedOut)
         };
         Poll::Ready(self.conclude(outcome))
@@ -220,24 +220,24 @@ impl<'a, P: Payload> Exchange<'a, P> {
     }
 
     /// Ready when there is no more point in waiting for storage.
-    fn poll_deadline(&mut self, feed: &Feed, alarm: &mut Alarm, cx: &mut Context<'_>) -> Poll<()> {
+    fn poll_deadline(&mut self, feed: &Feed, timer: &mut LazyTimer, cx: &mut Context<'_>) -> Poll<()> {
         let deadline = match (&self.phase, feed.socket.blocked_since()) {
             (Phase::Cut(_), _) if feed.is_delivered() => return Poll::Ready(()),
             (Phase::Cut(_), _) => self.phase_since + CUT_WAIT,
             (Phase::AwaitingContinue(_), _) => {
-                ready!(alarm.poll_until(self.phase_since + CONTINUE_WAIT, cx));
+                ready!(timer.poll_until(self.phase_since + CONTINUE_WAIT, cx));
                 self.phase = Phase::Sending;
                 cx.waker().wake_by_ref();
                 return Poll::Pending;
             }
             (_, Some(_)) => {
-                return feed.socket.poll_stuck(self.response_timeout.max(SHORTEST_WRITE_TIMEOUT), alarm, cx);
+                return feed.socket.poll_stuck(self.response_timeout.max(SHORTEST_WRITE_TIMEOUT), timer, cx);
             }
             (Phase::Ended, None) => self.phase_since.max(feed.socket.unblocked_at()) + self.response_timeout,
             // The body keeps its own watch on the client.
             (Phase::Sending, None) => return Poll::Pending,
         };
-        alarm.poll_until(deadline, cx)
+        timer.poll_until(deadline, cx)
     }
 }
 

@@ -14,7 +14,7 @@ use tokio::task::coop::unconstrained;
 use tokio::time::Instant;
 
 use super::feed::{Feed, FeedBody};
-use crate::net::{Alarm, Relay, Socket, Stream};
+use crate::net::{InlineWaker, LazyTimer, Socket, Stream};
 
 const LARGEST_RESPONSE_HEAD: usize = 128 * 1024;
 
@@ -23,12 +23,12 @@ pub(super) type Reply = hyper::Result<Response<Incoming>>;
 
 pub(super) struct Link {
     pub feed: Rc<Feed>,
-    pub alarm: Alarm,
+    pub timer: LazyTimer,
     /// When to stop reusing it, because the name it was dialled by may point elsewhere by then.
     pub retire_at: Option<Instant>,
     /// `None` while parked, and once it has closed.
     http: Option<Box<Http>>,
-    relay: Relay,
+    inline_waker: InlineWaker,
 }
 
 struct Http {
@@ -48,7 +48,7 @@ impl Http {
 impl Link {
     pub(super) fn new(socket: Rc<Socket>, stream: Stream, retire_at: Option<Instant>) -> Box<Self> {
         let (feed, http) = (Feed::new(socket), Http::new(stream));
-        Box::new(Self { feed, alarm: Alarm::default(), retire_at, http, relay: Relay::new() })
+        Box::new(Self { feed, timer: LazyTimer::default(), retire_at, http, inline_waker: InlineWaker::new() })
     }
 
     /// Drops hyper's side of a plain connection, and returns what it had read and not parsed.
@@ -71,7 +71,7 @@ impl Link {
 
     /// Has hyper take the request just sent without writing it, because storage has it already.
     pub(super) fn pretend_to_write(&mut self) {
-        if !self.feed.socket.muted(|| self.relay.catch_up(|cx| drive(&mut self.http, cx))) {
+        if !self.feed.socket.muted(|| self.inline_waker.catch_up(|cx| drive(&mut self.http, cx))) {
             // The head would go out later, in the middle of the body.
             self.http = None;
         }
@@ -80,27 +80,27 @@ impl Link {
 
     /// Has the connection driven again, because its feed has changed.
     pub(super) fn nudge(&self) {
-        self.relay.mark();
+        self.inline_waker.mark();
     }
 
     /// Drives the connection and `step` in turn, until `step` is ready or neither can go on.
     pub(super) fn poll_with<T>(
         &mut self,
         cx: &mut Context<'_>,
-        mut step: impl FnMut(&Feed, &mut Alarm, &mut Context<'_>) -> Poll<T>,
+        mut step: impl FnMut(&Feed, &mut LazyTimer, &mut Context<'_>) -> Poll<T>,
     ) -> Poll<T> {
-        let Self { feed, alarm, http, relay, .. } = self;
-        relay.poll(cx, |woken, cx| {
+        let Self { feed, timer, http, inline_waker, .. } = self;
+        inline_waker.poll(cx, |woken, cx| {
             if woken {
                 drive(http, cx);
             }
-            step(feed, alarm, cx)
+            step(feed, timer, cx)
         })
     }
 
     /// Whether it can take a request, going by what has happened on it since it was last polled.
     pub(super) fn is_idle(&mut self) -> bool {
-        self.relay.catch_up(|cx| drive(&mut self.http, cx));
+        self.inline_waker.catch_up(|cx| drive(&mut self.http, cx));
         self.http.as_ref().is_some_and(|http| http.sender.is_ready())
     }
 }

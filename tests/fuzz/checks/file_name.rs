@@ -10,21 +10,14 @@ use http::StatusCode;
 
 /// Stands in for the store's own, which would bring the whole store along.
 #[derive(Debug)]
-struct Refusal {
+struct Rejection {
     status: StatusCode,
     message: String,
 }
 
-impl Refusal {
+impl Rejection {
     fn invalid(message: impl Into<String>) -> Self {
         Self { status: StatusCode::BAD_REQUEST, message: message.into() }
-    }
-}
-
-/// Likewise; here any number is a file id.
-mod record {
-    pub fn parse_id(text: &str) -> Option<u64> {
-        text.parse().ok()
     }
 }
 
@@ -35,10 +28,10 @@ pub fn check(input: &[u8]) {
         assert!(!path.is_empty() || by_form.as_ref().is_ok_and(|address| address.bucket() == DEFAULT_BUCKET));
         vec![by_form, Address::for_put(path)]
     });
-    for address in addresses.unwrap_or_else(|refusal| vec![Err(refusal)]) {
+    for address in addresses.unwrap_or_else(|rejection| vec![Err(rejection)]) {
         match address {
             Ok(address) => check_address(&address),
-            Err(refusal) => assert!(refusal.status.is_client_error() && refusal.message.len() < 100),
+            Err(rejection) => assert!(rejection.status.is_client_error() && rejection.message.len() < 100),
         }
     }
 }

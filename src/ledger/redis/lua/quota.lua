@@ -1,6 +1,7 @@
--- The arithmetic of src/quota, on doubles. A differential test holds the two to equal results.
+-- Refill and expiry on doubles, for charge.lua and settle.lua: the twin of `Usage::advance` and
+-- `Usage::expires_at` in src/quota. A differential test holds the two to equal results.
 --
--- `terms` starts with the limits. CAPACITY takes a kind, and is 0 where that kind is unlimited.
+-- `args` starts with the limits. CAPACITY takes a kind, and is 0 where that kind is unlimited.
 local GCRA, PERIOD, CAPACITY = 1, 2, 2
 local fmod = math.fmod
 
@@ -32,9 +33,9 @@ local function drain(used, elapsed, capacity, period)
   return used, scale(rest, capacity, period), rest
 end
 
-local function advance(counter, terms)
-  local period = terms[PERIOD]
-  if terms[GCRA] == 0 then
+local function advance(counter, args)
+  local period = args[PERIOD]
+  if args[GCRA] == 0 then
     local since = math.max(counter[SINCE + 1], counter[SINCE + 2], counter[SINCE + 3])
     if since == 0 or now >= since + period then
       since, counter[USED + 1], counter[USED + 2], counter[USED + 3] = now, ZERO, ZERO, ZERO
@@ -43,7 +44,7 @@ local function advance(counter, terms)
     return
   end
   for kind = 1, 3 do
-    local capacity, used, since = terms[CAPACITY + kind], counter[USED + kind], counter[SINCE + kind]
+    local capacity, used, since = args[CAPACITY + kind], counter[USED + kind], counter[SINCE + kind]
     counter[USED + kind], counter[SINCE + kind] = ZERO, now
     if capacity > 0 and used > ZERO then
       local elapsed = math.max(now - since, 0)
@@ -71,13 +72,13 @@ local function refilled_at(used, since, capacity, period)
   return since + elapsed
 end
 
-local function save(key, counter, terms)
+local function save(key, counter, args)
   local keep_until = 0
   for kind = 1, 3 do
     local used, since = counter[USED + kind], counter[SINCE + kind]
     if used > ZERO then
-      local period = terms[PERIOD]
-      local whole = terms[GCRA] == 0 and since + period or refilled_at(used, since, terms[CAPACITY + kind], period)
+      local period = args[PERIOD]
+      local whole = args[GCRA] == 0 and since + period or refilled_at(used, since, args[CAPACITY + kind], period)
       if whole > keep_until then keep_until = whole end
     end
   end

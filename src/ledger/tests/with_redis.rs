@@ -1,0 +1,180 @@
+//! What only the Redis ledger has: a stored format, leases, a breaker and a fallback.
+
+use super::*;
+use crate::quota::MAX_AMOUNT;
+
+const KEY: &str = "test:1:{a}:b:";
+
+fn counters_read(server: &RedisServer) -> usize {
+    let stats: String = server.query(&["INFO", "commandstats"]);
+    stats.split_once("cmdstat_get:calls=").map_or(0, |(_, rest)| rest.split(',').next().unwrap().parse().unwrap())
+}
+
+/// A value as docs/formats.md describes it.
+fn stored(keep_until: Micros, used: [u64; 3], since: Micros) -> Vec<u8> {
+    let used = used.map(|used| used as f64 - MAX_AMOUNT as f64);
+    let numbers = [keep_until as f64].into_iter().chain(used).chain([since as f64; 3]);
+    [1].into_iter().chain(numbers.flat_map(f64::to_le_bytes)).collect()
+}
+
+#[tokio::test]
+async fn the_stored_format_is_as_documented() {
+    let server = RedisServer::start();
+    let (rig, counter) = (Rig::in_redis(&server), counter("a", concurrent(1)));
+    let decision = rig.charge_all(&[&counter], Amounts { requests: 1, upload: 70, download: 3 }).await;
+    let mut expected = stored(START + 10 * SECOND, [1, 70, 3], START);
+    expected.extend(decision.statuses[0].slot.unwrap().0.get().to_le_bytes());
+    expected.extend(((START + 12 * SECOND) as f64).to_le_bytes());
+    assert_eq!(server.query::<Vec<String>>(&["KEYS", "*"]), [KEY]);
+    assert_eq!(server.query::<Vec<u8>>(&["GET", KEY]), expected);
+
+    server.query::<()>(("SET", KEY, stored(START + SECOND, [0, 99, 0], START - 9 * SECOND)));
+    assert_eq!(rig.charge(&counter, 2).await.verdict, wait(SECOND));
+}
+
+#[tokio::test]
+async fn a_slot_lapses_unless_its_holder_renews_it() {
+    let server = RedisServer::start();
+    let (alive, killed, counter) = (Rig::in_redis(&server), Rig::in_redis(&server), counter("a", concurrent(2)));
+    let held = alive.charge(&counter, 1).await;
+    killed.charge(&counter, 1).await;
+    for in_flight in [2, 1, 1] {
+        alive.pass(9 * SECOND);
+        alive.ledger.redis.as_ref().unwrap().renew_slots().await;
+        assert_eq!(alive.peek(&counter).await.usage.in_flight, in_flight);
+    }
+    alive.refund(&counter, &held, 0).await;
+    alive.ledger.redis.as_ref().unwrap().renew_slots().await;
+    assert_eq!(server.query::<usize>("DBSIZE"), 0);
+}
+
+#[tokio::test]
+async fn a_refusal_is_repeated_without_redis_for_under_100_ms() {
+    let server = RedisServer::start();
+    let (rig, other, counter) = (Rig::in_redis(&server), Rig::in_redis(&server), counter("a", window(10, 100)));
+    rig.charge(&counter, 90).await;
+    for elapsed in 0..50 {
+        assert_eq!(rig.charge(&counter, 11).await.verdict, wait(10 * SECOND - elapsed * 1000));
+        rig.pass(1000);
+    }
+    assert_eq!(counters_read(&server), 2);
+    other.ledger.reset(std::slice::from_ref(&counter.key)).await.unwrap();
+    rig.pass(49_000);
+    assert!(rig.charge(&counter, 11).await.verdict.admits());
+}
+
+#[tokio::test]
+async fn a_foreign_value_fails_only_its_own_counter() {
+    let server = RedisServer::start();
+    let (rig, [broken, sound]) = (Rig::in_redis(&server), ["a", "b"].map(|owner| counter(owner, gcra(10, 100))));
+    let mut not_a_number = stored(START + SECOND, [0; 3], START);
+    not_a_number[17..25].copy_from_slice(&f64::NAN.to_le_bytes());
+    for (command, value) in [("SET", b"text".to_vec()), ("SET", vec![2; 57]), ("SET", not_a_number), ("LPUSH", vec![1])]
+    {
+        server.query::<()>((command, KEY, value));
+        let before: Vec<u8> = server.query(&["DUMP", KEY]);
+        assert_eq!(rig.try_charge(&[&sound, &broken], bytes(1)).await, Err(LedgerError::Unavailable));
+        assert_eq!(server.query::<Vec<u8>>(&["DUMP", KEY]), before);
+        assert_eq!((rig.spent(&sound).await, rig.ledger.health().redis_down), (0, 0));
+        rig.ledger.reset(std::slice::from_ref(&broken.key)).await.unwrap();
+        assert_eq!(rig.spent(&broken).await, 0);
+    }
+}
+
+#[tokio::test]
+async fn the_local_fallback_goes_on_from_what_redis_last_said() {
+    let server = RedisServer::start();
+    let (rig, counter) = (Rig::on(Topology::Single(server.url(0)), OnFailure::Local), counter("a", window(10, 100)));
+    Rig::in_redis(&server).charge(&counter, 50).await;
+    let in_redis = rig.charge(&counter, 20).await;
+    drop(server);
+    rig.pass(SECOND);
+    assert_eq!(rig.charge(&counter, 31).await.verdict, wait(9 * SECOND));
+    let local = rig.charge(&counter, 30).await;
+    assert_eq!((in_redis.backend, local.backend, local.verdict.admits()), (Backend::Redis, Backend::Memory, true));
+    let settled = rig.ledger.settle(&[in_redis, local].map(|it| settlement(&counter, &it, bytes(20)))).await;
+    assert_eq!((settled[0], settled[1].unwrap().returned.upload), (None, 20));
+    assert_eq!(rig.ledger.health(), Health { counters: 1, redis_down: 1, redis_backends: 1, refusing: false });
+}
+
+#[tokio::test]
+async fn a_charge_that_fails_on_one_shard_is_taken_back_from_the_other() {
+    let (up, down) = (RedisServer::start(), RedisServer::start().url(0));
+    let rig = Rig::on(Topology::Shards(vec![up.url(0), down]), OnFailure::Deny);
+    let (mut reachable, mut lost) = (Vec::new(), Vec::new());
+    for counter in (0..40).map(|owner| counter(owner, concurrent(1))) {
+        if rig.try_charge(&[&counter], bytes(101)).await.is_ok() { reachable.push(counter) } else { lost.push(counter) }
+    }
+    assert_eq!(rig.try_charge(&[&reachable[0], &lost[0]], bytes(1)).await, Err(LedgerError::Unavailable));
+    assert_eq!(up.query::<usize>("DBSIZE"), 0);
+    assert_eq!(rig.ledger.health(), Health { counters: 0, redis_down: 1, redis_backends: 2, refusing: false });
+
+    lost[0].limits.shadow = true;
+    let decision = rig.charge_all(&[&reachable[0], &lost[0]], bytes(1)).await;
+    assert!(decision.admitted);
+    assert_eq!((decision.statuses[0].backend, decision.statuses[1].backend), (Backend::Redis, Backend::Unrecorded));
+}
+
+#[tokio::test]
+async fn a_stall_of_this_thread_is_no_outage() {
+    let server = RedisServer::start();
+    let (topology, timeout) = (Topology::Single(server.url(0)), Duration::from_secs(2));
+    let redis = RedisSettings { topology, prefix: "test".into(), timeout, on_failure: OnFailure::Deny, ca_pem: None };
+    let (rig, counter) = (Rig::new(&LedgerSettings { max_counters: 1, redis: Some(redis) }), counter("a", gcra(9, 9)));
+    let mut answer = rig.ledger.charge(&[Charge { counter: &counter, cost: bytes(1), slot: false }]);
+    assert!(futures_util::FutureExt::now_or_never(&mut answer).is_none());
+    std::thread::sleep(2 * timeout);
+    // So that the reply cannot overtake the timer.
+    server.query::<()>(&["CLIENT", "PAUSE", "50"]);
+    assert!(answer.await.unwrap().admitted);
+    assert_eq!((rig.spent(&counter).await, rig.ledger.health().redis_down), (1, 0));
+}
+
+#[tokio::test]
+async fn a_refused_dry_run_is_repeated_too() {
+    let server = RedisServer::start();
+    let (rig, counter) = (Rig::in_redis(&server), counter("a", window(10, 100)));
+    rig.charge(&counter, 90).await;
+    for _ in 0..20 {
+        let decision = rig.ledger.dry_run(&[Charge { counter: &counter, cost: bytes(11), slot: false }]).await;
+        assert_eq!(decision.unwrap().statuses[0].verdict, wait(10 * SECOND));
+    }
+    assert_eq!(counters_read(&server), 2);
+}
+
+#[tokio::test]
+async fn the_local_fallback_counts_slots_held_in_redis() {
+    let server = RedisServer::start();
+    let (rig, counter) = (Rig::on(Topology::Single(server.url(0)), OnFailure::Local), counter("a", concurrent(1)));
+    let held = rig.charge(&counter, 1).await;
+    drop(server);
+    assert_eq!(rig.charge(&counter, 1).await.verdict, Verdict::Busy);
+    rig.ledger.settle(&[settlement(&counter, &held, bytes(0))]).await;
+    assert!(rig.charge(&counter, 1).await.verdict.admits());
+}
+
+#[tokio::test]
+async fn a_settlement_under_an_old_period_only_subtracts_from_the_local_fallback() {
+    let server = RedisServer::start();
+    let rig = Rig::on(Topology::Single(server.url(0)), OnFailure::Local);
+    let (old, new) = (counter("a", window(1, 100)), counter("a", window(3600, 100)));
+    let begun = rig.charge(&old, 10).await;
+    rig.charge(&new, 80).await;
+    rig.refund(&old, &begun, 5).await;
+    drop(server);
+    rig.pass(2 * SECOND);
+    assert_eq!(rig.spent(&new).await, 85);
+}
+
+#[tokio::test]
+async fn the_neighbours_of_a_foreign_value_are_still_charged_in_redis() {
+    let server = RedisServer::start();
+    let rig = Rig::on(Topology::Single(server.url(0)), OnFailure::Allow);
+    let [broken, sound] = ["a", "b"].map(|owner| counter(owner, window(10, 100)));
+    server.query::<()>(("SET", KEY, "text"));
+    for admitted in [true, false] {
+        let decision = rig.charge_all(&[&broken, &sound], bytes(60)).await;
+        let backends = [0, 1].map(|index| decision.statuses[index].backend);
+        assert_eq!((decision.admitted, backends), (admitted, [Backend::Unrecorded, Backend::Redis]));
+    }
+}

@@ -1,0 +1,83 @@
+//! A waker that keeps a task from waking itself.
+//!
+//! hyper's connections and bodies signal each other through wakers. When one task polls both, each
+//! signal would cost a trip through the scheduler; with a inline_waker it costs a flag.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::task::{Context, Poll, Wake, Waker};
+
+use futures_util::task::AtomicWaker;
+
+/// How often to poll again in place before other tasks get a turn.
+const MOST_ROUNDS: usize = 32;
+
+const WOKEN: u8 = 1;
+/// The task waits for a wake. Otherwise it is polling, or will poll without being told.
+const ASLEEP: u8 = 2;
+
+pub(crate) struct InlineWaker {
+    shared: Arc<Shared>,
+    waker: Waker,
+}
+
+struct Shared {
+    state: AtomicU8,
+    task: AtomicWaker,
+}
+
+impl Wake for Shared {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        if self.state.swap(WOKEN, AcqRel) == ASLEEP {
+            self.task.wake();
+        }
+    }
+}
+
+impl InlineWaker {
+    /// Starts out woken.
+    pub(crate) fn new() -> Self {
+        let shared = Arc::new(Shared { state: WOKEN.into(), task: AtomicWaker::new() });
+        Self { waker: shared.clone().into(), shared }
+    }
+
+    /// Counts as a wake, for a caller that is about to poll anyway.
+    pub(crate) fn mark(&self) {
+        self.shared.state.swap(WOKEN, AcqRel);
+    }
+
+    /// Polls `step` until it is ready or stops waking itself. It is told whether it was woken.
+    pub(crate) fn poll<T>(
+        &self,
+        task: &mut Context<'_>,
+        mut step: impl FnMut(bool, &mut Context<'_>) -> Poll<T>,
+    ) -> Poll<T> {
+        let Shared { state, task: sleeper } = &*self.shared;
+        for _ in 0..MOST_ROUNDS {
+            let outcome = step(state.swap(0, AcqRel) == WOKEN, &mut Context::from_waker(&self.waker));
+            if outcome.is_ready() {
+                return outcome;
+            }
+            if state.load(Acquire) != WOKEN {
+                sleeper.register(task.waker());
+                if state.compare_exchange(0, ASLEEP, AcqRel, Acquire).is_ok() {
+                    return Poll::Pending;
+                }
+            }
+        }
+        task.waker().wake_by_ref();
+        Poll::Pending
+    }
+
+    /// Runs `step` if there was a wake since the last poll. No task is told of later ones.
+    pub(crate) fn catch_up(&self, step: impl FnOnce(&mut Context<'_>)) {
+        if self.shared.state.swap(0, AcqRel) == WOKEN {
+            step(&mut Context::from_waker(&self.waker));
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! Charging a body as it flows: gather a batch, charge it, wait if it is paced, let it go.
+
+use std::collections::VecDeque;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use hyper::body::Frame;
+use tokio::time::Instant;
+
+use crate::net::{self, LazyTimer};
+use crate::proxy::account::Account;
+use crate::quota::Kind;
+use crate::reply::Refusal;
+
+const BATCH_SIZE: u64 = 256 * 1024;
+/// With this much quota left, a refused batch is far off, and round trips to Redis are what matters.
+const AMPLE_ROOM: u64 = 32 * BATCH_SIZE;
+const BATCH_TIME: Duration = Duration::from_millis(50);
+/// Smaller frames are copied together, so that they neither pin read buffers nor fill the queue.
+const SMALL_FRAME: usize = 4096;
+
+enum Phase {
+    /// Since the first byte of the batch arrived.
+    Gathering(Option<Instant>),
+    Charging(u64),
+    Pausing(u64, Instant),
+    /// This many bytes are paid for.
+    Releasing(u64),
+}
+
+/// Holds at most one batch and one frame, none of which is released before it is charged.
+pub(in crate::proxy) struct Batcher {
+    kind: Kind,
+    /// Paced streams take turns in slices of equal size, which is what makes the sharing fair.
+    slice: Option<u64>,
+    size: u64,
+    phase: Phase,
+    frames: VecDeque<Bytes>,
+    /// Small frames that come after `frames`.
+    tail: BytesMut,
+    held: u64,
+    /// Set once the source has ended; inside, its trailers.
+    end: Option<Option<Frame<Bytes>>>,
+    timer: LazyTimer,
+}
+
+impl Batcher {
+    pub(in crate::proxy) fn new(kind: Kind, account: &Account) -> Box<Self> {
+        Box::new(Self {
+            kind,
+            slice: account.paced_bytes_in(kind, BATCH_TIME).map(|bytes| bytes.clamp(1, BATCH_SIZE)),
+            size: BATCH_SIZE,
+            phase: Phase::Gathering(None),
+            frames: VecDeque::new(),
+            tail: BytesMut::new(),
+            held: 0,
+            end: None,
+            timer: LazyTimer::default(),
+        })
+    }
+
+    /// Whether it is the ledger or the pace that is being waited for, and not the source.
+    pub(in crate::proxy) fn is_holding(&self) -> bool {
+        !matches!(self.phase, Phase::Gathering(_))
+    }
+
+    pub(in crate::proxy) fn poll_frame(
+        &mut self,
+        cx: &mut Context<'_>,
+        account: &mut Account,
+        mut source: impl FnMut(&mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Refusal>>>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Refusal>>> {
+        loop {
+            self.phase = match self.phase {
+                Phase::Gathering(since) => {
+                    // Until the first quota is nearly spent there is nothing to take turns for.
+                    let slice = self.slice.map(|slice| (account.min_remaining(self.kind) / 4).clamp(slice, BATCH_SIZE));
+                    let complete = self.gather(slice.unwrap_or(self.size), cx, &mut source)?;
+                    if self.held == 0 {
+                        return self
+                            .end
+                            .as_mut()
+                            .map_or(Poll::Pending, |trailers| Poll::Ready(trailers.take().map(Ok)));
+                    }
+                    if !complete {
+                        let since = since.unwrap_or_else(Instant::now);
+                        self.phase = Phase::Gathering(Some(since));
+                        ready!(self.timer.poll_until(since + BATCH_TIME, cx));
+                    }
+                    let size = self.held.min(slice.unwrap_or(u64::MAX));
+                    account.start_batch(self.kind, size);
+                    Phase::Charging(size)
+                }
+                Phase::Charging(size) => match account.poll_ledger(cx) {
+                    Poll::Pending => {
+                        self.await_remote_ledger(account);
+                        return Poll::Pending;
+                    }
+                    Poll::Ready(Ok(0)) => Phase::Releasing(size),
+                    Poll::Ready(Ok(pause)) => Phase::Pausing(size, Instant::now() + Duration::from_micros(pause)),
+                    Poll::Ready(Err(_)) if account.may_exceed_quota(self.kind, size) => Phase::Releasing(size),
+                    Poll::Ready(Err(refusal)) => return Poll::Ready(Some(Err(refusal))),
+                },
+                Phase::Pausing(size, until) => {
+                    ready!(self.timer.poll_until(until, cx));
+                    Phase::Releasing(size)
+                }
+                Phase::Releasing(0) => Phase::Gathering(None),
+                Phase::Releasing(paid) => return Poll::Ready(Some(Ok(Frame::data(self.release(paid))))),
+            };
+        }
+    }
+
+    fn await_remote_ledger(&mut self, account: &Account) {
+        net::skip_next_delay();
+        self.size = if account.min_remaining(self.kind) >= AMPLE_ROOM { 2 * BATCH_SIZE } else { BATCH_SIZE };
+    }
+
+    /// Takes what the source has ready, and says whether the batch can grow no more.
+    fn gather(
+        &mut self,
+        size: u64,
+        cx: &mut Context<'_>,
+        source: &mut impl FnMut(&mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Refusal>>>,
+    ) -> Result<bool, Refusal> {
+        while self.end.is_none() && self.held < size {
+            let Poll::Ready(frame) = source(cx) else { return Ok(false) };
+            match frame.transpose()?.map(Frame::into_data) {
+                Some(Ok(data)) => self.hold(data),
+                Some(Err(trailers)) => self.end = Some(Some(trailers)),
+                None => self.end = Some(None),
+            }
+        }
+        Ok(true)
+    }
+
+    fn hold(&mut self, data: Bytes) {
+        self.held += data.len() as u64;
+        if data.len() < SMALL_FRAME {
+            self.tail.extend_from_slice(&data);
+            return;
+        }
+        if !self.tail.is_empty() {
+            self.frames.push_back(std::mem::take(&mut self.tail).freeze());
+        }
+        self.frames.push_back(data);
+    }
+
+    fn release(&mut self, paid: u64) -> Bytes {
+        let mut data = self.frames.pop_front().unwrap_or_else(|| std::mem::take(&mut self.tail).freeze());
+        if data.len() as u64 > paid {
+            self.frames.push_front(data.split_off(paid as usize));
+        }
+        self.held -= data.len() as u64;
+        self.phase = Phase::Releasing(paid - data.len() as u64);
+        data
+    }
+}

@@ -1,0 +1,4 @@
+//! Reading and rewriting heads.
+
+pub(super) mod rewrite;
+pub(super) mod summary;

@@ -1,0 +1,4 @@
+//! What outlives a request.
+
+pub(super) mod connection;
+pub(super) mod settings;
