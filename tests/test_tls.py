@@ -1,6 +1,8 @@
 """TLS towards clients and towards storage, and storage that is found by name."""
 
+import glob
 import os
+import socket
 import ssl
 
 import pytest
@@ -8,6 +10,7 @@ import pytest
 from support.certificates import Certificates
 from support.gate import one_bucket, settings
 from support.http1 import Connection, open_socket
+from support.process import run
 from support.storage import Storage, answer, answer_early
 from support.uploads import KB, MB, begin_upload, pieces, spent
 from support.waiting import eventually, wait_until
@@ -84,6 +87,65 @@ def test_storage_with_a_bad_certificate_gets_no_request(bytegate, certificates, 
     assert storage.requests == []
     assert spent(gate) == (1, 0)
     gate.wait_for_log("certificate")
+
+
+def self_signed(folder, *options: str, when: str = "+0") -> Certificates:
+    """As `openssl req -x509` makes one: marked as a CA, and with a subjectAltName only if asked."""
+    made = Certificates(folder)
+    command = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "30", "-out", made.cert, "-keyout", made.key]
+    [faketime] = glob.glob("/usr/lib*/faketime/libfaketime.so.1") or glob.glob("/usr/lib/*/faketime/libfaketime.so.1")
+    assert run([*command, *options], env={"LD_PRELOAD": faketime, "FAKETIME": when}).returncode == 0
+    return made
+
+
+COMMON_NAME = ("-subj", "/CN=localhost")
+OWN_CERTIFICATES = {
+    "a common name": (COMMON_NAME, "+0", None),
+    "an alternative name": (("-subj", "/CN=files", "-addext", "subjectAltName=DNS:localhost"), "+0", None),
+    "no CA": ((*COMMON_NAME, "-addext", "basicConstraints=critical,CA:FALSE"), "+0", None),
+    "another common name": (("-subj", "/CN=localhost.example"), "+0", "subjectAltName"),
+    "another alternative name": ((*COMMON_NAME, "-addext", "subjectAltName=DNS:files"), "+0", "subjectAltName"),
+    "expired": (COMMON_NAME, "-60d", "renew it"),
+    "not valid yet": (COMMON_NAME, "+60d", "clock"),
+}
+
+
+@pytest.mark.parametrize("kind", OWN_CERTIFICATES)
+def test_ca_file_may_hold_storages_own_certificate_whose_name_and_dates_still_count(bytegate, tmp_path, kind):
+    options, when, cure = OWN_CERTIFICATES[kind]
+    own = self_signed(tmp_path / "own", *options, when=when)
+    with Storage(tls=own.server_context()) as storage:
+        gate = bytegate(settings(storage={"url": f"https://localhost:{storage.port}", "ca_file": own.cert}) + QUOTA)
+        assert gate.put("/file", b"x").status == (502 if cure else 200)
+    if cure:
+        gate.wait_for_log(cure)
+
+
+def test_a_certificate_that_only_looks_like_the_listed_one_is_refused(bytegate, tmp_path):
+    listed, other = (self_signed(tmp_path / name, *COMMON_NAME) for name in ("listed", "other"))
+    with Storage(tls=other.server_context()) as storage:
+        gate = bytegate(settings(storage={"url": f"https://localhost:{storage.port}", "ca_file": listed.cert}) + QUOTA)
+        assert gate.put("/file", b"x").status == 502
+    gate.wait_for_log("set ca_file to")
+
+
+def test_an_https_url_for_plain_storage_names_its_cure(bytegate, certificates):
+    with socket.create_server(("127.0.0.1", 0)) as plain:
+        gate = bytegate(settings(storage={"url": f"https://127.0.0.1:{plain.getsockname()[1]}", "ca_file": certificates.ca}) + QUOTA)
+        with gate.connect() as client:
+            client.send_head("GET", "/file")
+            with plain.accept()[0] as accepted:
+                accepted.sendall(b"HTTP/1.1 400 Bad Request\r\n\r\n")
+                assert client.response().status == 502
+    gate.wait_for_log("may not speak TLS")
+
+
+def test_the_upload_command_takes_a_servers_own_certificate_too(bytegate, storage, tmp_path):
+    own = self_signed(tmp_path / "own", *COMMON_NAME)
+    gate = bytegate(QUOTA, tls=own)
+    done = bytegate.run("upload", "--ca-file", own.cert, f"https://localhost:{gate.port}/files/", own.ca)
+    assert done.returncode == 0, done.stderr
+    assert storage.finished()[0].body == own.ca.read_bytes()
 
 
 class Names:

@@ -14,6 +14,7 @@ class Figure(Enum):
     THROUGHPUT = "GiB/s"
     P99 = "p99 ms"
     CPU_PER_REQUEST = "proxy CPU µs/request"
+    INSTRUCTIONS = "instructions/request"
     CPU_PER_GIB = "proxy CPU s/GiB"
     REDIS_PER_REQUEST = "Redis CPU µs/request"
     REDIS_PER_GIB = "Redis CPU s/GiB"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from .figures import Figure, Target
 from .loads import ANY_CLIENT, GIB, KIB, MIB, H2load, Load, Request, Traffic, Wrk
 from .servers import API_KEY, Bytegate, Haproxy, Job, Nginx, NoProxy
-from .trials import Trial, crowd, deciding, refusing, slow_uploads, steady, sweep
+from .trials import Trial, crowd, deciding, instructions, refusing, slow_uploads, steady, sweep
 
 PEERS = ("nginx", "haproxy")
 SLOW_UPLOADS = 5000
@@ -141,6 +141,12 @@ def capacity_rows() -> list[Row]:
     watched = Bytegate(behind_proxy=True, metrics=True)
     crowds = {"100k": 100_000, "1m": 1_000_000}
     return [
+        Row(
+            "instructions",
+            "1 KiB PUTs under callgrind, 64 connections",
+            {"bytegate": instructions(Bytegate(), Traffic(Request(KIB), 64))},
+            [Target(Figure.INSTRUCTIONS, 30_000)],
+        ),
         Row(
             "huge",
             "One 5 GiB PUT",

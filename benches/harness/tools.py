@@ -19,6 +19,7 @@ DEBIAN_PACKAGES = {
     "h2load": "nghttp2-client",
     "redis-server": "redis-server",
     "openssl": "openssl",
+    "valgrind": "valgrind",
     "taskset": "util-linux",
 }
 

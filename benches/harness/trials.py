@@ -22,6 +22,7 @@ Trial: TypeAlias = Callable[[Lab], Rounds]
 SMALL_FROM_ANYONE = Request(KIB, headers=(f"X-Forwarded-For: {ANY_CLIENT}",))
 PROBING_CLIENTS = 1000  # enough to touch every shard of the table
 SWEEP_PATIENCE = 180
+COUNTED_REQUESTS = (5_000, 25_000)
 
 
 def restarted(server: Server, take_sample: Callable[[Lab, Running], Sample], at_most: int | None = None) -> Trial:
@@ -81,6 +82,26 @@ def measure(lab: Lab, running: Running, load: Load) -> Sample:
     if running.proxy:
         sample[Figure.PEAK_MEMORY] = running.proxy.peak_resident_bytes() / 1e6
     return sample
+
+
+def instructions(server: Bytegate, load: Traffic) -> Trial:
+    """Counts in user space, with callgrind. The difference of a long and a short run leaves start-up out."""
+
+    def count(lab: Lab, requests: int) -> int:
+        profile = lab.folder / "callgrind.out"
+        wrapper = ["valgrind", "--quiet", "--tool=callgrind", f"--callgrind-out-file={profile}"]
+        with server.start(replace(lab, settings=replace(lab.settings, wrapper=wrapper))) as running:
+            replace(load, clients=requests, once=True).run(lab, running.port)
+        total = re.search(r"^totals: (\d+)", profile.read_text(), re.MULTILINE)
+        if not total:
+            raise BenchError("callgrind gave no total")
+        return int(total[1])
+
+    def rounds(lab: Lab) -> Rounds:
+        few, many = COUNTED_REQUESTS
+        yield {Figure.INSTRUCTIONS: (count(lab, many) - count(lab, few)) / (many - few)}
+
+    return rounds
 
 
 def slow_uploads(server: Server, count: int) -> Trial:

@@ -9,7 +9,7 @@ use super::Admin;
 use super::answer::{self, ApiError, Reply};
 use super::fields::Fields;
 use super::rate_limit::{NextChance, counter_key};
-use crate::ledger::{Backend, Charge, CounterStatus};
+use crate::ledger::{Backend, CounterStatus};
 use crate::policy::{Client, Policy};
 use crate::quota::{Amounts, Counter, Kind, MAX_AMOUNT, Report, Verdict};
 use crate::telemetry::Reason;
@@ -34,7 +34,7 @@ struct Checked {
 
 impl Checked {
     fn new(Counter { limits, .. }: &Counter, CounterStatus { verdict, usage, now, .. }: CounterStatus) -> Self {
-        let acted_on = if limits.shadow { Verdict::Admit { pause: 0 } } else { verdict };
+        let acted_on = limits.enforce(verdict);
         Self {
             allowed: acted_on.admits(),
             reason: (!verdict.admits()).then(|| Reason::from(verdict).label()),
@@ -68,17 +68,18 @@ impl Admin {
             return answer::result(Checked { allowed: true, ..Checked::default() });
         };
 
-        // As in the proxy, only a bucket with a byte quota counts bytes.
-        let upload = if counter.limits.quota.upload.is_some() { bytes } else { 0 };
-        let status = if counter.limits.max_file_size.is_some_and(|max| bytes > max) {
+        let upload = counter.limits.counted(Kind::Upload, bytes);
+        let status = if counter.limits.exceeded_size_limit(bytes, 0).is_some() {
             let untouched = self.decide(counter, Amounts::default(), true).await;
             untouched.map(|status| CounterStatus { verdict: Verdict::Never { kind: Kind::Upload }, ..status })
         } else {
             self.decide(counter, Amounts { requests, upload, download: 0 }, dry_run).await
         };
         if !dry_run {
-            let reason = status.as_ref().map_or(Reason::Unavailable, |status| status.verdict.into());
-            self.recorder.decision(bucket, &client.id, reason, counter.limits.shadow, upload);
+            match status.as_ref().map_or(Reason::Unavailable, |status| status.verdict.into()) {
+                Reason::Admitted => self.recorder.admitted(bucket, &client.id, upload),
+                reason => self.recorder.refused(bucket, &client.id, reason, &counter.limits),
+            }
         }
         answer::result(Checked::new(counter, status?))
     }
@@ -86,9 +87,7 @@ impl Admin {
     pub(super) async fn usage(&self, policy: &Policy, fields: &Fields) -> Result<Reply, ApiError> {
         fields.only(&["client", "bucket", "params"])?;
         let (client, counters) = resolve(policy, fields)?;
-        let peeks: Vec<_> =
-            counters.iter().map(|counter| Charge { counter, cost: Amounts::default(), slot: false }).collect();
-        let statuses = self.ledger.dry_run(&peeks).await?.statuses;
+        let statuses = self.ledger.peek(&counters).await?.statuses;
 
         let reports = counters.iter().zip(&statuses).map(|(counter, status)| {
             (counter.key.bucket.as_str(), Report::new(&counter.limits, &status.usage, status.now))

@@ -22,6 +22,7 @@ use super::limits::{BODY_TIMEOUT, MAX_BODY, MAX_CONNECTIONS};
 /// Connections over the maximum that are being told so. Any more wait in the kernel's queue.
 const MAX_TURNED_AWAY: usize = 64;
 const MAX_HEAD: usize = 32 << 10;
+const MAX_FIELDS: usize = 256;
 /// How much of an oversized body is read and thrown away, so that its sender gets to see the 413.
 const MAX_DISCARD: usize = 16 << 20;
 /// For a whole head, counted from the previous reply, so it also ends idle connections.
@@ -67,6 +68,7 @@ async fn serve_connection(stream: TcpStream, admin: Option<&Admin>) {
         .timer(TokioTimer::new())
         .header_read_timeout(HEAD_TIMEOUT)
         .max_buf_size(MAX_HEAD)
+        .max_headers(MAX_FIELDS)
         .half_close(true)
         .writev(false)
         .serve_connection(TokioIo::new(stream), service);

@@ -91,7 +91,7 @@ impl Charge<'_> {
 
     /// Whether the request may go on as far as this counter is concerned.
     pub(super) fn passes(&self, status: &CounterStatus) -> bool {
-        status.verdict.admits() || self.counter.limits.shadow
+        self.counter.limits.enforce(status.verdict).admits()
     }
 
     /// Applies an admitted decision. A shadow counter that would have refused stays as it is.

@@ -1,4 +1,4 @@
-//! Where counters live: in this process or in Redis. Charge, dry run, settle, reset.
+//! Where counters live: in this process or in Redis. Charge, dry run, peek, settle, reset.
 
 mod charge;
 mod clock;
@@ -21,7 +21,7 @@ use self::redis::Redis;
 pub(crate) use self::redis::check_redis_url;
 pub use self::settings::OnFailure;
 pub(crate) use self::settings::{LedgerSettings, RedisObserver, RedisSettings, Topology};
-use crate::quota::CounterKey;
+use crate::quota::{Amounts, Counter, CounterKey};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum LedgerError {
@@ -80,9 +80,18 @@ impl Ledger {
         self.decide(charges, Mode::Spend)
     }
 
-    /// Decides like [`Ledger::charge`] and writes nothing. With zero costs it is a peek.
+    /// Decides like [`Ledger::charge`] and writes nothing.
     pub(crate) fn dry_run(&self, charges: &[Charge<'_>]) -> MaybeReady<Result<Decision, LedgerError>> {
         self.decide(charges, Mode::DryRun)
+    }
+
+    /// Where `counters` stand.
+    pub(crate) fn peek<'a>(
+        &self,
+        counters: impl IntoIterator<Item = &'a Counter>,
+    ) -> MaybeReady<Result<Decision, LedgerError>> {
+        let free = |counter| Charge { counter, cost: Amounts::default(), slot: false };
+        self.dry_run(&counters.into_iter().map(free).collect::<Vec<_>>())
     }
 
     fn decide(&self, charges: &[Charge<'_>], mode: Mode) -> MaybeReady<Result<Decision, LedgerError>> {

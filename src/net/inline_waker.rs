@@ -1,7 +1,7 @@
 //! A waker that keeps a task from waking itself.
 //!
 //! hyper's connections and bodies signal each other through wakers. When one task polls both, each
-//! signal would cost a trip through the scheduler; with a inline_waker it costs a flag.
+//! signal would cost a trip through the scheduler; with this waker it costs a flag.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU8;
@@ -40,26 +40,17 @@ impl Wake for Shared {
 }
 
 impl InlineWaker {
-    /// Starts out woken.
     pub(crate) fn new() -> Self {
         let shared = Arc::new(Shared { state: WOKEN.into(), task: AtomicWaker::new() });
         Self { waker: shared.clone().into(), shared }
     }
 
-    /// Counts as a wake, for a caller that is about to poll anyway.
-    pub(crate) fn mark(&self) {
-        self.shared.state.swap(WOKEN, AcqRel);
-    }
-
-    /// Polls `step` until it is ready or stops waking itself. It is told whether it was woken.
-    pub(crate) fn poll<T>(
-        &self,
-        task: &mut Context<'_>,
-        mut step: impl FnMut(bool, &mut Context<'_>) -> Poll<T>,
-    ) -> Poll<T> {
+    /// Polls `step` until it is ready or stops waking itself.
+    pub(crate) fn poll<T>(&self, task: &mut Context<'_>, mut step: impl FnMut(&mut Context<'_>) -> Poll<T>) -> Poll<T> {
         let Shared { state, task: sleeper } = &*self.shared;
         for _ in 0..MOST_ROUNDS {
-            let outcome = step(state.swap(0, AcqRel) == WOKEN, &mut Context::from_waker(&self.waker));
+            state.swap(0, AcqRel);
+            let outcome = step(&mut Context::from_waker(&self.waker));
             if outcome.is_ready() {
                 return outcome;
             }
@@ -72,12 +63,5 @@ impl InlineWaker {
         }
         task.waker().wake_by_ref();
         Poll::Pending
-    }
-
-    /// Runs `step` if there was a wake since the last poll. No task is told of later ones.
-    pub(crate) fn catch_up(&self, step: impl FnOnce(&mut Context<'_>)) {
-        if self.shared.state.swap(0, AcqRel) == WOKEN {
-            step(&mut Context::from_waker(&self.waker));
-        }
     }
 }

@@ -1,15 +1,15 @@
-//! Closing without destroying the reply.
+//! Closing without destroying the response.
 //!
 //! Closing a socket with unread input sends a reset, and a client that is still writing its body
 //! then sees that reset instead of our status. So we half-close and discard what still comes.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
-use std::pin::Pin;
-use std::task::{Poll, ready};
+use std::task::Poll;
 use std::time::Duration;
 
-use tokio::io::{AsyncRead, ReadBuf};
+use tokio::io::Interest;
+use tokio::net::TcpStream;
 use tokio::time::Instant;
 
 use super::{LazyTimer, Socket};
@@ -28,7 +28,7 @@ pub(crate) struct Linger {
 
 /// Half-closes and discards input until the peer closes or the budget is spent.
 pub(crate) async fn linger(socket: &Socket, mut budget: Linger) {
-    if socket2::SockRef::from(&*socket.tcp.borrow()).shutdown(std::net::Shutdown::Write).is_err() {
+    if socket2::SockRef::from(&socket.tcp).shutdown(std::net::Shutdown::Write).is_err() {
         return;
     }
     let mut heard = Instant::now();
@@ -36,12 +36,8 @@ pub(crate) async fn linger(socket: &Socket, mut budget: Linger) {
     let mut timer = LazyTimer::default();
     poll_fn(|cx| {
         while heard < end {
-            let read = DISCARDED.with_borrow_mut(|scratch| {
-                let mut buf = ReadBuf::new(scratch);
-                let outcome = ready!(Pin::new(&mut *socket.tcp.borrow_mut()).poll_read(cx, &mut buf));
-                Poll::Ready(outcome.map_or(0, |()| buf.filled().len() as u64))
-            });
-            match read {
+            let discard = |tcp: &TcpStream| DISCARDED.with_borrow_mut(|scratch| tcp.try_read(scratch));
+            match socket.poll_io(Interest::READABLE, cx, discard).map(|read| read.unwrap_or(0) as u64) {
                 Poll::Pending => return timer.poll_until(end.min(heard + budget.silence), cx),
                 Poll::Ready(count) if count == 0 || count > budget.bytes => break,
                 Poll::Ready(count) => budget.bytes -= count,

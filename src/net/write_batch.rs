@@ -53,7 +53,7 @@ pub(super) fn enqueue(socket: &Rc<Socket>, bufs: &[IoSlice<'_>], writer: &Waker)
         }
         bufs.iter().for_each(|buf| write_batch.bytes.extend_from_slice(buf));
         write_batch.writes.push(QueuedWrite { socket: socket.clone(), length, writer: writer.clone() });
-        socket.queued.set(true);
+        socket.batched.set(true);
         Some(write_batch.writes.len())
     })?;
     if waiting >= MOST_WRITES {
@@ -68,7 +68,7 @@ pub(super) fn send_all() {
         for QueuedWrite { socket, length, writer } in writes.drain(..) {
             let write;
             (write, rest) = rest.split_at(length);
-            if !socket.send_queued(write) {
+            if !socket.send_batched(write) {
                 writer.wake();
             }
         }

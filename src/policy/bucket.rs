@@ -70,7 +70,7 @@ impl Bucket {
             scope.push_str(client.address_id());
         }
         let key = CounterKey { bucket: self.name.clone(), owner, scope };
-        AppliedBucket { counter: Counter { key, limits }, global: self.global, by_name }
+        AppliedBucket { counter: Counter { key, limits: limits.for_counter() }, global: self.global, by_name }
     }
 }
 

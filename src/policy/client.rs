@@ -15,6 +15,8 @@ pub(crate) struct Client {
     pub id: CompactString,
     /// Anyone could have written this name; only storage can tell whether it was theirs.
     pub unverified: bool,
+    /// Its address as a trusted proxy reported it; `None` if it is the peer itself.
+    pub forwarded: Option<IpAddr>,
     pub(super) origin: Origin,
     pub(super) tier: Option<usize>,
     /// The tier it would be in without its name.

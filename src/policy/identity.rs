@@ -35,7 +35,7 @@ pub(crate) struct Peer {
 pub(crate) struct Identity {
     sources: Vec<KeySource>,
     trusted_proxies: Networks<()>,
-    ip_header: HeaderName,
+    pub(super) ip_header: HeaderName,
     ipv6_prefix: u8,
     /// Tells this configuration's peers from those of connections that outlived a reload.
     generation: u64,
@@ -98,7 +98,8 @@ impl Identity {
         if peer.generation != self.generation {
             return self.identify(&self.peer(peer.address), headers, uri, tiers);
         }
-        let (address, address_id) = match peer.trusted.then(|| self.forwarded_address(headers)).flatten() {
+        let forwarded = peer.trusted.then(|| self.forwarded_address(headers)).flatten();
+        let (address, address_id) = match forwarded {
             Some(address) => (address, self.address_id(address)),
             None => (peer.address, peer.id.clone()),
         };
@@ -106,11 +107,16 @@ impl Identity {
         match self.sources.iter().find_map(|source| source.name(headers, uri, tiers)) {
             Some(Name { id, unverified, claimed_tier }) => {
                 let tier = tiers.of_name(&id).or(claimed_tier).or(address_tier);
-                Client { id, unverified, origin: Origin::NamedAt(address_id), tier, address_tier }
+                Client { id, unverified, forwarded, origin: Origin::NamedAt(address_id), tier, address_tier }
             }
-            None => {
-                Client { id: address_id, unverified: false, origin: Origin::Address, tier: address_tier, address_tier }
-            }
+            None => Client {
+                id: address_id,
+                unverified: false,
+                forwarded,
+                origin: Origin::Address,
+                tier: address_tier,
+                address_tier,
+            },
         }
     }
 

@@ -40,7 +40,14 @@ impl Policy {
         match text.parse()? {
             Member::Name(id) => {
                 let unverified = id.starts_with(NameKind::S3.label());
-                Ok(Client { tier: self.tiers.of_name(&id), address_tier: None, id, unverified, origin: Origin::Named })
+                Ok(Client {
+                    tier: self.tiers.of_name(&id),
+                    address_tier: None,
+                    id,
+                    unverified,
+                    forwarded: None,
+                    origin: Origin::Named,
+                })
             }
             Member::Network(network) => {
                 let address = network.addr();
@@ -48,7 +55,7 @@ impl Policy {
                     return Err(LookupError::ManyClients);
                 }
                 let (id, tier) = (self.identity.address_id(address), self.tiers.of_address(address));
-                Ok(Client { id, unverified: false, origin: Origin::Address, tier, address_tier: tier })
+                Ok(Client { id, unverified: false, forwarded: None, origin: Origin::Address, tier, address_tier: tier })
             }
         }
     }

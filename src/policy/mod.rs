@@ -18,7 +18,7 @@ mod trie;
 
 use std::net::IpAddr;
 
-use http::{HeaderMap, Method, Uri};
+use http::{HeaderMap, HeaderName, Method, Uri};
 
 pub(crate) use bucket::{AppliedBucket, Bucket, Per};
 pub(crate) use client::Client;
@@ -61,6 +61,11 @@ impl Policy {
     /// What can be known from the socket alone. Meant to be called once per connection.
     pub(crate) fn peer(&self, address: IpAddr) -> Peer {
         self.identity.peer(address)
+    }
+
+    /// The header in which trusted proxies report a client's address.
+    pub(crate) fn ip_header(&self) -> &HeaderName {
+        &self.identity.ip_header
     }
 
     /// Who sent a request. `peer` may date from before a reload.

@@ -9,21 +9,21 @@ use http::header::CACHE_CONTROL;
 use http::request::Parts;
 use http::{HeaderValue, Method, Response};
 
-use crate::ledger::Charge;
+use super::account::unavailable;
+use super::context::ProxyContext;
+use super::state::ClientConnection;
 use crate::policy::Client;
-use crate::proxy::account::reservation::unavailable;
-use crate::proxy::{ClientConnection, ProxyContext};
-use crate::quota::{Amounts, Report};
+use crate::quota::Report;
 use crate::reply::{self, Refusal};
 
-type Answer = Result<Response<Bytes>, Refusal>;
+type OwnResponse = Result<Response<Bytes>, Refusal>;
 
 /// `None` if the request is for a route.
-pub(super) fn answer<'a>(
+pub(super) fn respond<'a>(
     context: &'a ProxyContext,
     connection: &ClientConnection,
     head: &Parts,
-) -> Option<LocalBoxFuture<'a, Answer>> {
+) -> Option<LocalBoxFuture<'a, OwnResponse>> {
     let settings = context.settings();
     if let Some(preflight) = settings.cors.as_ref().and_then(|cors| cors.preflight(head)) {
         return Some(ready(preflight).boxed_local());
@@ -37,21 +37,20 @@ pub(super) fn answer<'a>(
     if asks_for(&settings.endpoints.rate_limits) {
         Some(ready(Ok(reply::json(&settings.policy.published()))).boxed_local())
     } else if asks_for(&settings.endpoints.me) {
-        let client = settings.policy.identify(&connection.peer(context), &head.headers, &head.uri);
+        let client = settings.policy.identify(&connection.peer(&context.snapshot), &head.headers, &head.uri);
         Some(own_usage(context, client).boxed_local())
     } else {
         None
     }
 }
 
-async fn own_usage(context: &ProxyContext, client: Client) -> Answer {
+async fn own_usage(context: &ProxyContext, client: Client) -> OwnResponse {
     let counters = context.settings().policy.own_counters(&client);
-    let peeks: Vec<_> =
-        counters.iter().map(|own| Charge { counter: &own.counter, cost: Amounts::default(), slot: false }).collect();
-    let decision = context.services.ledger.dry_run(&peeks).await.map_err(|error| unavailable(&error))?;
-    let buckets: std::collections::BTreeMap<_, _> = std::iter::zip(&peeks, &decision.statuses)
-        .map(|(Charge { counter, .. }, status)| {
-            (counter.key.bucket.as_str(), Report::new(&counter.limits, &status.usage, status.now))
+    let decision = context.services.ledger.peek(counters.iter().map(|own| &own.counter)).await;
+    let statuses = decision.map_err(|error| unavailable(&error))?.statuses;
+    let buckets: std::collections::BTreeMap<_, _> = std::iter::zip(&counters, &statuses)
+        .map(|(own, status)| {
+            (own.counter.key.bucket.as_str(), Report::new(&own.counter.limits, &status.usage, status.now))
         })
         .collect();
     let mut response = reply::json(&serde_json::json!({ "client": client.id.as_str(), "buckets": buckets }));

@@ -1,120 +1,115 @@
-//! The guard that accompanies a request from its head to the end of its reply.
+//! What accompanies a request from its head to the end of its response.
 
-use std::future::poll_fn;
 use std::rc::Rc;
-use std::task::{Context, Waker};
 
-use http::header::{CONNECTION, ORIGIN};
+use http::header::ORIGIN;
 use http::request::Parts;
-use http::{HeaderValue, Method, Response, Version};
-use hyper::body::Body;
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Version};
 
+use super::account::Account;
+use super::context::ProxyContext;
+use super::head::HeaderSummary;
+use super::log_record::LogRecord;
+use super::state::ClientConnection;
 use crate::policy::Matched;
-use crate::proxy::account::Account;
-use crate::proxy::head::summary::HeaderSummary;
-use crate::proxy::log_record::LogRecord;
-use crate::proxy::request_body::client::ClientBody;
-use crate::proxy::response_body::{MeteredResponseBody, ResponseSource};
-use crate::proxy::{ClientConnection, ProxyContext};
-use crate::reply::{self, Dialect, Refusal};
+use crate::reply::{self, Cause, ClientFault, Dialect, Refusal, StorageFault};
 
-/// However the request ends, dropping this refunds what did not pass and writes the log line.
+/// Made when a head arrives, owned by `handle` until there is a response, and then by that response's
+/// body. So it is dropped however the request ends, and that refunds what did not pass and writes the
+/// log line.
 pub(super) struct RequestGuard {
     pub context: Rc<ProxyContext>,
     pub connection: Rc<ClientConnection>,
     pub account: Account,
-    /// `None` while the access log is off.
-    pub record: Option<Box<LogRecord>>,
     pub method: Method,
     pub version: Version,
-    dialect: Dialect,
+    pub dialect: Dialect,
+    /// hyper has been given all of the response that there will be.
+    pub delivered: bool,
+    /// Why the request did not succeed; `None` so far, or for good.
+    cause: Option<Cause>,
+    /// `None` while the access log is off.
+    log: Option<Box<LogRecord>>,
     /// A copy: the original would keep the whole read buffer alive.
     origin: Option<HeaderValue>,
 }
 
 impl RequestGuard {
-    pub(super) fn open(
+    pub(super) fn new(
         context: Rc<ProxyContext>,
         connection: Rc<ClientConnection>,
         head: &Parts,
         summary: HeaderSummary,
     ) -> Box<Self> {
-        let services = &context.services;
-        services.open_accounts.update(|open| open + 1);
         connection.begun.update(|begun| begun + 1);
         connection.active.update(|active| active + 1);
+        let origin = summary.origin.then(|| head.headers.get(ORIGIN)).flatten();
         Box::new(Self {
-            account: Account::new(services.clone()),
-            record: services.recorder.logs().then(|| LogRecord::new(head)),
+            account: Account::new(context.services.clone()),
             method: head.method.clone(),
             version: head.version,
             dialect: context.settings().dialect,
-            origin: summary
-                .origin
-                .then(|| head.headers.get(ORIGIN))
-                .flatten()
-                .and_then(|origin| HeaderValue::from_bytes(origin.as_bytes()).ok()),
+            delivered: false,
+            cause: None,
+            log: context.services.recorder.logs().then(|| LogRecord::new(head)),
+            origin: origin.and_then(|origin| HeaderValue::from_bytes(origin.as_bytes()).ok()),
             context,
             connection,
         })
     }
 
-    pub(super) fn take_route(&mut self, route: &Matched<'_>) {
-        self.dialect = self.context.route(route.index).dialect;
-        if let Some(record) = &mut self.record {
-            record.take_route(route.pattern);
+    pub(super) fn record_route(&mut self, route: &Matched<'_>) {
+        self.dialect = self.context.settings().routes[route.index].dialect;
+        if let Some(log) = &mut self.log {
+            log.route = route.pattern.into();
         }
     }
 
-    pub(super) async fn reply(
-        mut self: Box<Self>,
-        outcome: Result<Response<ResponseSource>, Refusal>,
-        client_body: &mut ClientBody,
-    ) -> Response<MeteredResponseBody> {
-        let (mut response, refusal) = match outcome {
-            Ok(response) => (response, None),
-            Err(refusal) => (refusal.render(self.dialect).map(ResponseSource::from), Some(refusal)),
-        };
-        if response.body().is_end_stream() || self.method == Method::HEAD {
-            poll_fn(|cx| self.account.poll_close(cx)).await;
+    pub(super) fn record_status(&mut self, status: StatusCode) {
+        if let Some(log) = &mut self.log {
+            log.status = Some(status);
         }
-        if let Some(record) = &mut self.record {
-            record.answer(response.status(), refusal.as_ref());
-            if client_body.broke_off() {
-                record.abort();
-            }
-        }
+    }
 
-        let headers = response.headers_mut();
-        reply::add_quota_headers(headers, self.dialect, self.account.quotas(), refusal.as_ref());
-        reply::add_cors_headers(headers, self.context.settings().cors.as_ref(), self.origin.as_ref(), self.dialect);
-        if self.version != Version::HTTP_2 {
-            let usable = client_body.leaves_connection_usable();
-            self.connection.unread_body.set(!usable);
-            if !usable || self.connection.over_limit.is_some() || self.context.services.draining.get() {
-                headers.insert(CONNECTION, HeaderValue::from_static("close"));
-            }
+    pub(super) fn record_refusal(&mut self, refusal: &Refusal) {
+        self.record_cause(refusal.cause());
+        if let Some(log) = &mut self.log {
+            log.refuser = refusal.bucket().map(Into::into);
         }
-        response.map(|content| MeteredResponseBody::new(content, self))
+    }
+
+    /// A request counts once among storage's errors, even if the body of its 5xx breaks off as well.
+    pub(super) fn record_cause(&mut self, cause: Cause) {
+        let earlier = self.cause.replace(cause);
+        if let (Cause::Storage { fault, .. }, false) = (cause, matches!(earlier, Some(Cause::Storage { .. }))) {
+            self.context.services.recorder.storage_failed(match fault {
+                StorageFault::Unreachable => "connect",
+                StorageFault::TimedOut => "timeout",
+                StorageFault::Broken => "broken",
+                StorageFault::ServerError => "server_error",
+            });
+        }
+    }
+
+    /// Tells the client where it stands, in a way that pages on other origins can read.
+    pub(super) fn add_headers(&self, headers: &mut HeaderMap, refusal: Option<&Refusal>) {
+        reply::add_quota_headers(headers, self.dialect, self.account.quotas(), refusal);
+        reply::add_cors_headers(headers, self.context.settings().cors.as_ref(), self.origin.as_ref(), self.dialect);
     }
 }
 
 impl Drop for RequestGuard {
     fn drop(&mut self) {
         self.connection.active.update(|active| active - 1);
-        let services = &self.context.services;
-        if let Some(record) = &self.record {
-            record.log(&self.method, &self.account, &self.connection, &services.recorder);
+        if let Some(log) = &self.log {
+            let cause = match self.cause {
+                None | Some(Cause::Client(ClientFault::Unauthorized | ClientFault::Invalid)) if !self.delivered => {
+                    Some(ClientFault::Aborted.into())
+                }
+                cause => cause,
+            };
+            log.write(cause, &self.account, &self.connection, &self.context.services.recorder);
         }
-        if self.account.poll_close(&mut Context::from_waker(Waker::noop())).is_ready() {
-            services.open_accounts.update(|open| open - 1);
-            return;
-        }
-        let mut account = std::mem::replace(&mut self.account, Account::new(services.clone()));
-        let services = services.clone();
-        tokio::task::spawn_local(async move {
-            poll_fn(|cx| account.poll_close(cx)).await;
-            services.open_accounts.update(|open| open - 1);
-        });
+        self.account.close();
     }
 }

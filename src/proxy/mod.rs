@@ -1,4 +1,4 @@
-//! The way through: match the route, identify the client, admit, meter the body, store, settle, reply.
+//! The way of a request. [`handle`] is all of it, from the head to the settlement.
 
 mod account;
 mod context;
@@ -11,84 +11,156 @@ mod response_body;
 mod state;
 mod upstream;
 
+use std::future::poll_fn;
 use std::rc::Rc;
 
-use http::request::Parts;
-use http::{Request, Response, StatusCode};
-use hyper::body::{Body, Incoming};
+use http::header::CONNECTION;
+use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
+use hyper::body::Incoming;
 
 use crate::policy::RouteError;
-use crate::reply::Refusal;
-use account::reservation::Refund;
-pub(crate) use context::{ConfigSnapshot, ProxyContext, Services};
+use crate::reply::{ClientFault, ProxyFault, Refusal};
+use account::Refund;
+pub(crate) use context::ProxyContext;
 use guard::RequestGuard;
-use head::rewrite;
-use head::summary::HeaderSummary;
-use request_body::MeteredRequestBody;
-use request_body::client::ClientBody;
-pub(crate) use request_body::client::STREAMS_PER_CONNECTION_WINDOW;
-pub(crate) use response_body::MeteredResponseBody;
-use response_body::ResponseSource;
-pub(crate) use response_body::timeout::with_send_timeout;
-pub(crate) use state::connection::ClientConnection;
-pub(crate) use state::settings::{Endpoints, ResourceLimits, RouteSettings, Settings, Timeouts};
+use head::{Forwarding, HeaderSummary};
+use request_body::{ClientBody, RequestBody};
+pub(crate) use response_body::{HTTP2_SEND_BUFFER, MeteredResponseBody, with_send_timeout};
+pub(crate) use state::{
+    ClientConnection, ConfigSnapshot, Endpoints, ResourceLimits, RouteSettings, SMALL_DATA_FRAME,
+    STREAMS_PER_CONNECTION_WINDOW, Services, Settings, Timeouts,
+};
+use upstream::ResponseSource;
 
-/// Answers one request. Dropping the future, or the reply's body, settles what is open.
+/// Answers one request.
+///
+/// Its account is closed in one of three places, whichever comes first: here, if the response has no
+/// body; by [`MeteredResponseBody`] before its last byte; or by the guard, if either is dropped sooner.
 pub(crate) fn handle(
     context: Rc<ProxyContext>,
     connection: Rc<ClientConnection>,
     request: Request<Incoming>,
 ) -> impl Future<Output = Response<MeteredResponseBody>> {
-    let (head, body) = request.into_parts();
-    let summary = HeaderSummary::of(&head.headers);
-    let mut client_body = ClientBody::new(body, &head, summary, &connection, context.settings());
-    let mut guard = RequestGuard::open(context.clone(), connection, &head, summary);
+    // Before the first poll, so that the connection knows of the request at once.
+    let (mut head, body) = request.into_parts();
+    let summary = HeaderSummary::of(&head.headers, context.settings().policy.ip_header());
+    let mut body = RequestBody::new(ClientBody::new(body, &head, summary, &connection, context.settings()));
+    let mut guard = RequestGuard::new(context.clone(), connection.clone(), &head, summary);
+
     async move {
-        let outcome = pass(&context, &mut guard, head, summary, &mut client_body).await;
-        let reply = guard.reply(outcome, &mut client_body).await;
-        client_body.drain_in_background();
-        reply
+        let outcome: Result<_, Refusal> = async {
+            // Check the request, and answer it here if it is not for storage.
+            let Settings { policy, limits, .. } = context.settings();
+            check_connection(&connection)?;
+            head::normalise(&mut head, summary, body.client.framed_length(), limits)?;
+            body.client.confirm_if_empty().await?;
+            if let Some(own) = endpoints::respond(&context, &connection, &head) {
+                return Ok(own.await?.map(ResponseSource::Text));
+            }
+
+            // Match the route, identify the client, and write the head that storage will get.
+            let (upstream, forwarding) = {
+                let route = policy.route(&head.method, head::host(&head), head.uri.path()).map_err(no_route)?;
+                let peer = connection.peer(&context.snapshot);
+                let client = policy.identify(&peer, &head.headers, &head.uri);
+                guard.record_route(&route);
+                guard.account.open(policy.counters(&route, &client), &client.id, client.unverified);
+                let forwarding = match peer.trusted {
+                    true => Forwarding::proxied(&connection, &mut head.headers, client.forwarded),
+                    false => Forwarding::direct(&connection, &mut head.headers, summary, policy.ip_header()),
+                };
+                (context.upstream(route.index), forwarding)
+            };
+
+            // Admit, and send the metered body until storage answers.
+            guard.account.admit(body.client.declared()).await?;
+            body.start(&guard.account, &context.services);
+            let mut request = upstream.prepare(head, body.client.framed_length(), forwarding, &connection);
+            let sent = request.send(&mut body.metered(&mut guard.account), &context.services.recorder).await;
+
+            // Refund, unless storage is still reading, and charge the download.
+            let cause = sent.as_ref().map_or_else(|refusal| Some(refusal.cause()), |(_, cause)| *cause);
+            cause.into_iter().for_each(|cause| guard.record_cause(cause));
+            if !sent.as_ref().is_ok_and(|(response, _)| response.body().wants_request_body()) {
+                guard.account.refund_upload(Refund::after(cause)).await;
+            }
+            let (response, _) = sent?;
+            guard.account.admit_download(response.body().remaining(), guard.method.is_safe()).await?;
+            Ok(response)
+        }
+        .await;
+
+        // Respond. A refusal is a response like any other, in the route's dialect.
+        let (mut response, refusal) = match outcome {
+            Ok(response) => (response, None),
+            Err(refusal) => {
+                guard.record_refusal(&refusal);
+                (refusal.render(guard.dialect).map(ResponseSource::Text), Some(refusal))
+            }
+        };
+        let upload_goes_on = response.body().wants_request_body();
+        if upload_goes_on {
+            body.client.send_continue();
+        }
+        if !connection.interim.borrow().is_empty() {
+            poll_fn(|cx| connection.splice.poll_flushed(cx)).await;
+        }
+
+        // Settle now if no body follows. Otherwise the metered body does.
+        if response.body().remaining() == Some(0) || guard.method == Method::HEAD {
+            poll_fn(|cx| guard.account.poll_close(cx)).await;
+        }
+        guard.record_status(response.status());
+        guard.add_headers(response.headers_mut(), refusal.as_ref());
+        if guard.version != Version::HTTP_2 {
+            let usable = !upload_goes_on && body.client.leaves_connection_usable();
+            close_unless_usable(&mut response, usable, &guard);
+        }
+        let unsent = if upload_goes_on {
+            Some(Box::new(body))
+        } else {
+            body.client.drain_in_background();
+            None
+        };
+        response.map(|source| MeteredResponseBody::new(source, unsent, guard))
     }
 }
 
-async fn pass(
-    context: &ProxyContext,
-    guard: &mut RequestGuard,
-    mut head: Parts,
-    summary: HeaderSummary,
-    client_body: &mut ClientBody,
-) -> Result<Response<ResponseSource>, Refusal> {
-    let Settings { policy, limits, .. } = context.settings();
-    guard.connection.check_admitted()?;
-    rewrite::normalise(&mut head, summary, client_body, limits)?;
-    client_body.confirm_if_empty().await?;
-    if let Some(answer) = endpoints::answer(context, &guard.connection, &head) {
-        return answer.await.map(|response| response.map(ResponseSource::from));
+/// Refuses a request for what only its connection knows about it.
+fn check_connection(connection: &ClientConnection) -> Result<(), Refusal> {
+    if let Some(why) = connection.over_limit {
+        return Err(Refusal::failed(ProxyFault::TooManyConnections, StatusCode::SERVICE_UNAVAILABLE, why));
     }
-
-    let storage = {
-        let route = policy.route(&head.method, rewrite::host(&head), head.uri.path()).map_err(no_route)?;
-        guard.take_route(&route);
-        let client = policy.identify(&guard.connection.peer(context), &head.headers, &head.uri);
-        guard.account.open(policy.counters(&route, &client), &client);
-        context.storage(route.index)
-    };
-    let account = &mut guard.account;
-    account.admit(client_body.declared()).await?;
-
-    rewrite::add_forwarded(&mut head, &guard.connection, guard.connection.peer(context).trusted);
-    let answer = storage.send(head, &mut MeteredRequestBody::new(client_body, account, context), context).await;
-    account.refund_upload(Refund::after(&answer)).await;
-
-    let response = answer?;
-    account.admit_download(response.body().size_hint().exact(), guard.method.is_safe()).await?;
-    Ok(response)
+    if connection.target_had_fragment() {
+        return Err(Refusal::invalid(
+            StatusCode::BAD_REQUEST,
+            "The request target holds a #; in a name, write it as %23",
+        ));
+    }
+    Ok(())
 }
 
 fn no_route(error: RouteError) -> Refusal {
-    let status = match error {
-        RouteError::NotFound => StatusCode::NOT_FOUND,
-        RouteError::Ambiguous | RouteError::Malformed => StatusCode::BAD_REQUEST,
-    };
-    Refusal::failed(status, error.to_string())
+    match error {
+        RouteError::NotFound => Refusal::failed(ClientFault::NotFound, StatusCode::NOT_FOUND, error.to_string()),
+        RouteError::Ambiguous | RouteError::Malformed => Refusal::invalid(StatusCode::BAD_REQUEST, error.to_string()),
+    }
+}
+
+/// Makes an HTTP/1 response the last of its connection, unless the request's body has left that
+/// `usable` and nothing else speaks against it.
+fn close_unless_usable(response: &mut Response<ResponseSource>, usable: bool, guard: &RequestGuard) {
+    let connection = &guard.connection;
+    let is_http10 = guard.version == Version::HTTP_10;
+    connection.unread_body.set(!usable);
+    if !usable
+        || connection.over_limit.is_some()
+        || connection.target_had_fragment()
+        || guard.context.services.draining.get()
+        || (is_http10 && response.body().remaining().is_none())
+    {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        // Or hyper would add `keep-alive` for an HTTP/1.0 client that asked for it.
+        *response.version_mut() = guard.version;
+    }
 }

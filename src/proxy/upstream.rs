@@ -1,74 +1,191 @@
 //! Handing a request to either kind of storage, and putting its failures into our words.
 
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
 use http::request::Parts;
 use http::{Response, StatusCode};
+use hyper::body::Body;
 
-use crate::proxy::ProxyContext;
-use crate::proxy::head::rewrite;
-use crate::proxy::request_body::MeteredRequestBody;
-use crate::proxy::response_body::ResponseSource;
-use crate::reply::Refusal;
-use crate::storage::embedded::{Embedded, StoreError};
-use crate::storage::http::{Failure, HttpStorage, StorageError};
+use super::head::{Forwarding, strip_hop_by_hop};
+use super::request_body::MeteredRequestBody;
+use super::state::{ClientConnection, OpenTarget, Timeouts};
+use crate::net::BodyPart;
+use crate::reply::{Cause, ClientFault, Refusal, StorageFault};
+use crate::storage::embedded::{Embedded, FileBody, Rejection, RejectionKind, StoreError};
+use crate::storage::http::{ExchangeError, HttpStorage, Request, StorageBody, StorageError};
+use crate::telemetry::{Recorder, Throttle};
 
 pub(super) enum Upstream {
     Embedded(Embedded),
-    Http(Box<HttpStorage>),
+    Http(Rc<HttpUpstream>),
 }
+
+pub(super) struct HttpUpstream {
+    storage: HttpStorage,
+    warnings: Throttle,
+}
+
+/// A request in the form that its storage takes.
+pub(super) enum UpstreamRequest<'a> {
+    Embedded(&'a Embedded, Box<Parts>),
+    Http(&'a Rc<HttpUpstream>, Request),
+}
+
+/// Storage's response, with what it means if that is not success.
+pub(super) type Answered = (Response<ResponseSource>, Option<Cause>);
 
 impl Upstream {
-    pub(super) async fn send(
+    pub(super) fn new(target: &OpenTarget, timeouts: &Timeouts) -> Self {
+        match target {
+            OpenTarget::Embedded(store) => Upstream::Embedded(store.clone()),
+            OpenTarget::Http(target) => {
+                let storage = HttpStorage::new(target.clone(), timeouts.connect, timeouts.response);
+                Upstream::Http(Rc::new(HttpUpstream { storage, warnings: Throttle::default() }))
+            }
+        }
+    }
+
+    pub(super) fn prepare(
         &self,
         head: Parts,
-        upload: &mut MeteredRequestBody<'_>,
-        context: &ProxyContext,
-    ) -> Result<Response<ResponseSource>, Refusal> {
-        let recorder = &context.services.recorder;
-        let answer = match self {
-            Upstream::Http(storage) => match storage.send(head, upload).await {
-                Ok(mut answer) => {
-                    recorder.storage_answered(answer.latency);
-                    rewrite::normalise_response(&mut answer.response);
-                    Ok(answer.response.map(ResponseSource::Storage))
-                }
-                Err(Failure::Body(cut)) => return Err(cut),
-                Err(Failure::Storage(error)) => {
-                    recorder.storage_failed(cause(&error));
-                    return Err(unanswered(&error));
-                }
-            },
-            // Boxed, or every connection would carry the state of an embedded upload.
-            Upstream::Embedded(store) => match Box::pin(async move { store.handle(&head, upload).await }).await {
-                Ok(response) => Ok(response.map(|file| ResponseSource::File(Box::new(file)))),
-                Err(StoreError::Body(cut)) => return Err(cut),
-                Err(StoreError::Rejected(refused)) => Err(Refusal::Failed {
-                    status: refused.status,
-                    message: refused.message,
-                    headers: Some(Box::new(refused.headers)),
-                }),
-            },
-        };
-        if answer.as_ref().map_or_else(Refusal::is_server_error, |response| response.status().is_server_error()) {
-            recorder.storage_failed("server_error");
+        length: Option<u64>,
+        forwarding: Forwarding<'_>,
+        connection: &ClientConnection,
+    ) -> UpstreamRequest<'_> {
+        match self {
+            Upstream::Embedded(store) => UpstreamRequest::Embedded(store, Box::new(head)),
+            Upstream::Http(upstream) => {
+                let add_fields = |headers: &_, encoded: &mut _| forwarding.add_to(headers, encoded);
+                UpstreamRequest::Http(upstream, upstream.storage.prepare(head, length, &connection.pinned, add_fields))
+            }
         }
-        answer
     }
 }
 
-fn cause(error: &StorageError) -> &'static str {
-    match error {
-        StorageError::Unreachable(_) => "connect",
-        StorageError::TimedOut => "timeout",
-        StorageError::Broken(_) | StorageError::Upgraded => "broken",
+impl UpstreamRequest<'_> {
+    pub(super) async fn send(
+        &mut self,
+        body: &mut MeteredRequestBody<'_>,
+        recorder: &Recorder,
+    ) -> Result<Answered, Refusal> {
+        match self {
+            UpstreamRequest::Http(upstream, request) => {
+                let outcome = upstream.storage.send(request, body).await;
+                let mut response = outcome.result.map_err(|error| upstream.refusal(error, outcome.starved))?;
+                recorder.storage_answered(outcome.sent_at);
+                strip_hop_by_hop(response.headers_mut());
+                let cause = cause_of(response.status(), outcome.starved);
+                Ok((response.map(|body| ResponseSource::Storage(body, upstream.clone())), cause))
+            }
+            // Boxed, or every request would carry the state of an embedded upload.
+            UpstreamRequest::Embedded(store, head) => match Box::pin(store.handle(head, body)).await {
+                Ok(response) => Ok((response.map(|file| ResponseSource::File(Box::new(file))), None)),
+                Err(StoreError::Body(cut)) => Err(cut),
+                Err(StoreError::Rejected(rejection)) => Err(embedded_refusal(rejection)),
+            },
+        }
     }
 }
 
-pub(super) fn unanswered(error: &StorageError) -> Refusal {
-    match error {
-        StorageError::Unreachable(_) => Refusal::failed(StatusCode::BAD_GATEWAY, "Storage cannot be reached"),
-        StorageError::TimedOut => Refusal::failed(StatusCode::GATEWAY_TIMEOUT, "Storage did not answer in time"),
-        StorageError::Broken(_) | StorageError::Upgraded => {
-            Refusal::failed(StatusCode::BAD_GATEWAY, "Storage gave no valid answer")
+/// The one place where a status is read for its cause: storage has no other way to give one.
+fn cause_of(status: StatusCode, starved: bool) -> Option<Cause> {
+    match status {
+        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Some(ClientFault::Unauthorized.into()),
+        _ => status.is_server_error().then_some(Cause::Storage { fault: StorageFault::ServerError, starved }),
+    }
+}
+
+fn embedded_refusal(Rejection { kind, status, message, headers }: Rejection) -> Refusal {
+    let cause = match kind {
+        RejectionKind::Invalid => ClientFault::Invalid.into(),
+        RejectionKind::NotFound => ClientFault::NotFound.into(),
+        RejectionKind::Disk => StorageFault::ServerError.into(),
+    };
+    Refusal::Failed { cause, status, message, headers: Some(Box::new(headers)) }
+}
+
+impl HttpUpstream {
+    /// The details go to the operator. Clients are not told what storage looks like.
+    pub(super) fn refusal(&self, error: ExchangeError<Refusal>, starved: bool) -> Refusal {
+        let error = match error {
+            ExchangeError::Body(cut) => return cut,
+            ExchangeError::Storage(error) => error,
+        };
+        if self.warnings.allows() {
+            tracing::warn!("storage {}: {error}", self.storage.target());
+        }
+        let (fault, status, message) = match error {
+            StorageError::Unreachable(_) => {
+                (StorageFault::Unreachable, StatusCode::BAD_GATEWAY, "Storage cannot be reached")
+            }
+            StorageError::TimedOut => {
+                (StorageFault::TimedOut, StatusCode::GATEWAY_TIMEOUT, "Storage did not answer in time")
+            }
+            StorageError::Io(_) | StorageError::Invalid(_) => {
+                (StorageFault::Broken, StatusCode::BAD_GATEWAY, "Storage gave no valid answer")
+            }
+        };
+        Refusal::failed(Cause::Storage { fault, starved }, status, message)
+    }
+}
+
+/// Where the bytes of a response come from.
+pub(super) enum ResponseSource {
+    Text(Bytes),
+    Storage(StorageBody, Rc<HttpUpstream>),
+    File(Box<FileBody>),
+}
+
+impl ResponseSource {
+    /// What is still to come, if that is known.
+    pub(super) fn remaining(&self) -> Option<u64> {
+        match self {
+            ResponseSource::Text(text) => Some(text.len() as u64),
+            ResponseSource::Storage(body, _) => body.remaining(),
+            ResponseSource::File(file) => file.size_hint().exact(),
+        }
+    }
+
+    /// Whether storage has accepted the request and goes on reading its body.
+    pub(super) fn wants_request_body(&self) -> bool {
+        matches!(self, ResponseSource::Storage(body, _) if body.wants_request_body())
+    }
+
+    /// Ready when storage wants no more of the request's body.
+    pub(super) fn poll_send(
+        &mut self,
+        request_body: &mut MeteredRequestBody<'_>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<(), Refusal>> {
+        let ResponseSource::Storage(body, upstream) = self else { return Poll::Ready(Ok(())) };
+        body.poll_send(request_body, cx).map_err(|error| upstream.refusal(error, false))
+    }
+
+    pub(super) fn poll_part(
+        &mut self,
+        cx: &mut Context<'_>,
+        may_splice: bool,
+    ) -> Poll<Option<Result<BodyPart, Refusal>>> {
+        match self {
+            ResponseSource::Text(text) => {
+                Poll::Ready((!text.is_empty()).then(|| Ok(BodyPart::Data(std::mem::take(text)))))
+            }
+            ResponseSource::Storage(body, upstream) => {
+                body.poll_part(cx, may_splice).map_err(|error| upstream.refusal(error.into(), false))
+            }
+            ResponseSource::File(file) => {
+                Pin::new(&mut **file).poll_frame(cx).map_ok(BodyPart::from).map_err(|error| {
+                    tracing::error!("embedded store: {error}");
+                    Refusal::failed(
+                        StorageFault::ServerError,
+                        StatusCode::INTERNAL_SERVER_ERROR,
+                        "The file could not be read",
+                    )
+                })
+            }
         }
     }
 }

@@ -110,6 +110,27 @@ impl Limits {
         }
     }
 
+    /// These limits as a counter is held to them. A shadow bucket slows nothing, so a pace would let its
+    /// debt grow without end; it reports the excess instead.
+    pub(crate) fn for_counter(self) -> Self {
+        Self { paced: self.paced && !self.shadow, ..self }
+    }
+
+    /// How much of `amount` is charged: bytes count only where they have a quota.
+    pub(crate) fn counted(&self, kind: Kind, amount: u64) -> u64 {
+        if kind == Kind::Requests || self.quota[kind].is_some() { amount } else { 0 }
+    }
+
+    /// `max_file_size`, if an upload of `size` is more than `allowance` above it.
+    pub(crate) fn exceeded_file_size(&self, size: u64, allowance: u64) -> Option<u64> {
+        self.max_file_size.filter(|&most| size > most + allowance)
+    }
+
+    /// The limit that an upload of `size` can never meet: `max_file_size`, or a whole quota that is not paced.
+    pub(crate) fn exceeded_size_limit(&self, size: u64, allowance: u64) -> Option<u64> {
+        self.exceeded_file_size(size, allowance).or(self.quota.upload.filter(|&most| !self.paced && size > most))
+    }
+
     /// Whether an excess of `kind` is slowed down rather than refused.
     pub(crate) fn paces(&self, kind: Kind) -> bool {
         self.paced && kind != Kind::Requests && self.quota[kind].is_some()

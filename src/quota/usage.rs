@@ -183,7 +183,7 @@ impl Usage {
         }
     }
 
-    /// When every quota is whole again. From then on the counter need not be stored.
+    /// When every quota is full. From then on the counter need not be stored.
     pub(crate) fn expires_at(&self, limits: &Limits, now: Micros) -> Micros {
         match limits.algorithm {
             Algorithm::Window => self.meters.requests.since + limits.period,
@@ -202,6 +202,11 @@ fn rate(limits: &Limits, kind: Kind) -> Option<Rate> {
 }
 
 impl Limits {
+    /// What is done about `verdict`: a shadow bucket refuses and slows nothing.
+    pub(crate) fn enforce(&self, verdict: Verdict) -> Verdict {
+        if self.shadow { Verdict::Admit { pause: 0 } } else { verdict }
+    }
+
     /// How much of `kind` comes back in `time`, if it comes back evenly.
     pub(crate) fn refill_in(&self, kind: Kind, time: Micros) -> Option<u64> {
         rate(self, kind).map(|rate| rate.refill(time))

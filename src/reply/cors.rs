@@ -35,7 +35,7 @@ impl Cors {
         }
         let method = request.headers.get(ACCESS_CONTROL_REQUEST_METHOD)?;
         if self.allow_origin(request.headers.get(ORIGIN)?).is_none() {
-            return Some(Err(Refusal::failed(StatusCode::FORBIDDEN, "This origin is not listed in cors.origins")));
+            return Some(Err(Refusal::invalid(StatusCode::FORBIDDEN, "This origin is not listed in cors.origins")));
         }
         let mut response = Response::new(Bytes::new());
         *response.status_mut() = StatusCode::NO_CONTENT;
@@ -60,34 +60,34 @@ impl Cors {
     }
 }
 
-/// Makes a reply, ours or storage's, readable to the page at `origin`.
+/// Makes a response, ours or storage's, readable to the page at `origin`.
 ///
 /// Where storage has done CORS itself its decision stands, and only our header names are added.
 pub(crate) fn add_cors_headers(
-    reply: &mut HeaderMap,
+    response: &mut HeaderMap,
     cors: Option<&Cors>,
     origin: Option<&HeaderValue>,
     dialect: Dialect,
 ) {
     let mut exposed = Vec::new();
-    if origin.is_some() && reply.contains_key(ACCESS_CONTROL_ALLOW_ORIGIN) {
-        exposed.extend(reply.get_all(ACCESS_CONTROL_EXPOSE_HEADERS).iter().map(HeaderValue::as_bytes));
+    if origin.is_some() && response.contains_key(ACCESS_CONTROL_ALLOW_ORIGIN) {
+        exposed.extend(response.get_all(ACCESS_CONTROL_EXPOSE_HEADERS).iter().map(HeaderValue::as_bytes));
     } else {
         let Some(cors) = cors else { return };
-        // Also without an Origin, or a cache would hand this reply to a page that needs the headers.
-        reply.append(VARY, HeaderValue::from_static("Origin"));
+        // Also without an Origin, or a cache would hand this response to a page that needs the headers.
+        response.append(VARY, HeaderValue::from_static("Origin"));
         let Some(allowed) = origin.and_then(|origin| cors.allow_origin(origin)) else { return };
-        reply.insert(ACCESS_CONTROL_ALLOW_ORIGIN, allowed);
+        response.insert(ACCESS_CONTROL_ALLOW_ORIGIN, allowed);
         if cors.credentials {
-            reply.insert(ACCESS_CONTROL_ALLOW_CREDENTIALS, HeaderValue::from_static("true"));
+            response.insert(ACCESS_CONTROL_ALLOW_CREDENTIALS, HeaderValue::from_static("true"));
         }
         // Uploaders need storage's ETag, Location or Upload-Offset, and `*` fails with credentials.
         let ours = ["access-control-", "x-ratelimit-", "ratelimit", "retry-after", "set-cookie", "vary"];
-        let names = reply.keys().map(|name| name.as_str());
+        let names = response.keys().map(|name| name.as_str());
         exposed.extend(names.filter(|name| !ours.iter().any(|prefix| name.starts_with(prefix))).map(str::as_bytes));
     }
     exposed.push(headers::names(dialect).as_bytes());
     if let Ok(list) = HeaderValue::from_bytes(&exposed.join(&b", "[..])) {
-        reply.insert(ACCESS_CONTROL_EXPOSE_HEADERS, list);
+        response.insert(ACCESS_CONTROL_EXPOSE_HEADERS, list);
     }
 }

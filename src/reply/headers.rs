@@ -98,7 +98,7 @@ fn set(headers: &mut HeaderMap, name: HeaderName, number: Option<u64>) {
     };
 }
 
-/// Limits and window starts recur from reply to reply, so recent numbers are kept formatted.
+/// Limits and window starts recur from response to response, so recent numbers are kept formatted.
 fn numeral(number: u64) -> HeaderValue {
     const KEPT: usize = 61;
     thread_local! {

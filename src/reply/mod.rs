@@ -1,10 +1,12 @@
 //! Outcomes into status, headers and body. On the server's side, only this module knows the dialects.
 
+mod cause;
 mod cors;
 mod headers;
 mod ietf;
 mod refusal;
 
+pub(crate) use cause::{Cause, ClientFault, ProxyFault, StorageFault};
 pub(crate) use cors::{Cors, Origins, add_cors_headers};
 pub(crate) use headers::{QuotaStatus, add_quota_headers};
 pub(crate) use refusal::{Exceeded, Refusal, json};

@@ -1,4 +1,4 @@
-//! Why a request got no answer from storage, and how each dialect says so.
+//! Why a request got no response from storage, and how each dialect says so.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -9,7 +9,7 @@ use http::header::{CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use serde::Serialize;
 
-use super::{Dialect, ietf};
+use super::{Cause, ClientFault, Dialect, ietf};
 use crate::quota::{Kind, Micros, SECOND};
 
 const JSON: &str = "application/json";
@@ -28,7 +28,7 @@ pub(crate) enum Refusal {
     /// The body could never fit.
     TooLarge { bucket: CompactString, kind: Kind, most: u64 },
     /// Anything that is not a quota's doing. A 503 invites another try in a second.
-    Failed { status: StatusCode, message: Cow<'static, str>, headers: Option<Box<HeaderMap>> },
+    Failed { cause: Cause, status: StatusCode, message: Cow<'static, str>, headers: Option<Box<HeaderMap>> },
 }
 
 impl fmt::Display for Refusal {
@@ -57,12 +57,21 @@ impl fmt::Display for Refusal {
 impl std::error::Error for Refusal {}
 
 impl Refusal {
-    pub(crate) fn failed(status: StatusCode, message: impl Into<Cow<'static, str>>) -> Self {
-        Refusal::Failed { status, message: message.into(), headers: None }
+    pub(crate) fn failed(cause: impl Into<Cause>, status: StatusCode, message: impl Into<Cow<'static, str>>) -> Self {
+        Refusal::Failed { cause: cause.into(), status, message: message.into(), headers: None }
     }
 
-    pub(crate) fn is_server_error(&self) -> bool {
-        matches!(self, Refusal::Failed { status, .. } if status.is_server_error())
+    /// For a request that is wrong in itself.
+    pub(crate) fn invalid(status: StatusCode, message: impl Into<Cow<'static, str>>) -> Self {
+        Self::failed(ClientFault::Invalid, status, message)
+    }
+
+    pub(crate) fn cause(&self) -> Cause {
+        match self {
+            Refusal::RateLimited { .. } => ClientFault::RateLimited.into(),
+            Refusal::TooLarge { .. } => ClientFault::TooLarge.into(),
+            Refusal::Failed { cause, .. } => *cause,
+        }
     }
 
     /// The bucket that refused.
@@ -219,7 +228,7 @@ mod tests {
 
     #[test]
     fn a_message_stays_text_in_xml() {
-        let response = Refusal::failed(StatusCode::CONFLICT, "<a>&\0").render(Dialect::S3);
+        let response = Refusal::invalid(StatusCode::CONFLICT, "<a>&\0").render(Dialect::S3);
         assert!(response.body().ends_with(b"<Message>&lt;a&gt;&amp; </Message></Error>"));
     }
 }

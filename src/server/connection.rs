@@ -1,12 +1,14 @@
 //! One client connection, from its handshake to its close.
 
 use std::future::poll_fn;
+use std::io::ErrorKind;
 use std::net::IpAddr;
 use std::pin::pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use bytes::Bytes;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -16,30 +18,36 @@ use super::http1::Ending;
 use super::watchdog::{TimeoutKind, Watchdog};
 use super::worker::{Accepted, Worker};
 use super::{http1, http2};
-use crate::net::{Linger, Side, Socket, Stream, linger};
+use crate::net::{Linger, Socket, Stream, linger};
 use crate::proxy::{ClientConnection, ResourceLimits, Timeouts};
 
-/// How long a lingering close waits for more of a body, and for input that nothing announced.
-const BODY_SILENCE: Duration = Duration::from_secs(5);
+/// How long a lingering close waits for input that nothing announced: in all, and for its next bytes.
+const STRAY_TIME: Duration = Duration::from_secs(5);
 const STRAY_SILENCE: Duration = Duration::from_millis(250);
 /// The time a connection that is one too many has to hear so.
 const OVER_LIMIT_TIME: Duration = Duration::from_secs(2);
 
 pub(super) async fn serve(worker: Rc<Worker>, Accepted { tcp, address, tls, permit }: Accepted) {
     let Ok(tcp) = TcpStream::from_std(tcp) else { return };
-    let mut connection = Connection::open(worker, Socket::new(tcp, Side::Client), address, permit);
-    let socket = &connection.client.socket;
+    let mut connection = Connection::open(worker, Socket::new(tcp), address, permit);
+    let socket = connection.client.socket.clone();
     let stream = match tls {
-        None => Stream::plain(socket).keeping_preface_whole(),
+        None => Stream::plain(socket),
         Some(config) => match Box::pin(timeout(connection.timeouts.header, Stream::accept_tls(socket, config))).await {
             Ok(Ok(stream)) => stream,
+            Ok(Err(error)) if error.kind() == ErrorKind::InvalidData => {
+                return connection.worker.malformed.report_tls(&connection.client, &error);
+            }
             _ => return,
         },
     };
-    let ending =
-        if stream.negotiated_http2() { Ending::Http2(stream) } else { http1::serve(&mut connection, stream).await };
+    let ending = if stream.negotiated_http2() {
+        Ending::Http2(stream, Bytes::new())
+    } else {
+        http1::serve(&mut connection, stream).await
+    };
     match ending {
-        Ending::Http2(stream) => Box::pin(http2::serve(&mut connection, stream)).await,
+        Ending::Http2(stream, unread) => Box::pin(http2::serve(&mut connection, stream, unread)).await,
         Ending::Close(stream) => Box::pin(connection.close(Some(stream))).await,
         Ending::Abandon => {}
     }
@@ -63,11 +71,12 @@ impl Connection {
             worker.services.recorder.connection_refused();
             timeouts = Timeouts { header: OVER_LIMIT_TIME, idle: OVER_LIMIT_TIME, linger: OVER_LIMIT_TIME, ..timeouts };
         }
-        let client = ClientConnection::new(socket, address, permit.over_limit, &context);
+        let client = ClientConnection::new(socket, address, permit.over_limit, &context.snapshot);
         Self { worker, client, permit, timeouts, limits, watchdog: Watchdog::new(timeouts) }
     }
 
-    /// Polls `step` to its end, under the watchdog. `None` if the client had to be given up on.
+    /// Polls `step` to its end, under the watchdog. `None` if the client has reset the connection
+    /// or had to be given up on.
     ///
     /// `step` is told once, by `true`, that it should finish its requests and take no new ones.
     pub(super) async fn drive<T>(&mut self, mut step: impl FnMut(bool, &mut Context<'_>) -> Poll<T>) -> Option<T> {
@@ -75,6 +84,8 @@ impl Connection {
         // Registered once; from then on the flag is cheaper to look at.
         let mut drain_notice = pin!(worker.drain_notice.notified());
         let _ = poll_fn(|cx| Poll::Ready(drain_notice.as_mut().poll(cx))).await;
+        // hyper does not read while a request waits, or it would take a half-close for the end.
+        let mut reset = pin!(client.socket.reset());
         let mut winding_down = false;
         poll_fn(|cx| {
             let mut wind_down = false;
@@ -82,11 +93,14 @@ impl Connection {
                 if let Poll::Ready(outcome) = step(wind_down, cx) {
                     return Poll::Ready(Some(outcome));
                 }
+                if reset.as_mut().poll(cx).is_ready() {
+                    return Poll::Ready(None);
+                }
                 let refused = permit.over_limit.is_some() && client.begun.get() > 0;
                 if winding_down || !(refused || worker.services.draining.get()) {
                     match ready!(watchdog.poll(client, cx)) {
                         // HTTP/2 clients are owed a GOAWAY, or a request on its way would be lost.
-                        TimeoutKind::Idle if client.speaks_http2.get() && !winding_down => watchdog.extend(),
+                        TimeoutKind::Idle if client.speaks_http2.get() && !winding_down => watchdog.extend(client),
                         TimeoutKind::Idle | TimeoutKind::Stuck => return Poll::Ready(None),
                     }
                 }
@@ -98,13 +112,14 @@ impl Connection {
 
     pub(super) async fn close(&mut self, stream: Option<Stream>) {
         if let Some(mut stream) = stream {
-            // TLS has a goodbye of its own, without which the end of a reply can look like an attack.
+            // TLS has a goodbye of its own, without which the end of a response can look like an attack.
             let _ = timeout(STRAY_SILENCE, stream.shutdown()).await;
         }
         if self.permit.start_lingering(self.limits.lingering_connections) {
             let (time, silence) = match self.client.unread_body.get() {
-                true => (self.timeouts.linger, BODY_SILENCE),
-                false => (self.timeouts.linger.min(BODY_SILENCE), STRAY_SILENCE),
+                // A refused client may pause as long as an admitted one.
+                true => (self.timeouts.linger, self.timeouts.body_idle),
+                false => (self.timeouts.linger.min(STRAY_TIME), STRAY_SILENCE),
             };
             linger(&self.client.socket, Linger { time, silence, bytes: self.limits.linger_size }).await;
         }

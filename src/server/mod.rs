@@ -6,6 +6,7 @@ mod connection_limiter;
 mod http1;
 mod http2;
 mod listener;
+mod malformed;
 mod reload;
 mod signals;
 mod supervisor;

@@ -1,17 +1,20 @@
 //! Notices a connection on which the client has stopped doing its part.
 //!
-//! Request bodies and HTTP/2 streams keep their own watch. This one covers heads, idleness, and a
-//! socket that stays full.
+//! Request bodies and HTTP/2 streams keep their own time. This covers heads, idleness, and a socket
+//! that stays full. A client that is still taking a response is neither idle nor stuck.
 
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use tokio::time::Instant;
 
 use crate::net::LazyTimer;
 use crate::proxy::{ClientConnection, Timeouts};
 
-/// What an HTTP/2 client must take to count as reading. The answer to a ping is far less.
-const PROGRESS: u64 = 1024;
+/// For the GOAWAY to an HTTP/2 client that never sent a request.
+const UNUSED_GRACE: Duration = Duration::from_millis(250);
+/// With more than this in responses, an HTTP/2 client may still have some of them to read.
+const NOTABLE_RESPONSES: u64 = 16 * 1024;
 
 pub(super) enum TimeoutKind {
     /// No request is in progress, and none came in time.
@@ -22,10 +25,12 @@ pub(super) enum TimeoutKind {
 
 /// A stretch with no request in progress.
 struct IdlePeriod {
+    /// The number of requests before it.
     begun: u64,
-    /// What had been received when it started; `None` once the next head is under way.
+    since: Instant,
+    timeout: Duration,
+    /// What had been received when it started. `None` once a head is due, whose deadline nothing moves.
     received: Option<u64>,
-    deadline: Instant,
 }
 
 pub(super) struct Watchdog {
@@ -33,53 +38,59 @@ pub(super) struct Watchdog {
     idle: Option<IdlePeriod>,
     /// HTTP/2 streams change their state without waking the connection, so it looks again then.
     next_look: Instant,
-    /// What had been sent over HTTP/2 at the last sign of progress. The end of a reply can queue
-    /// there with no request in progress and with room in the socket.
-    sent: u64,
     timer: LazyTimer,
 }
 
 impl Watchdog {
     /// The first head is due within `timeouts.header`.
     pub(super) fn new(timeouts: Timeouts) -> Self {
-        let deadline = Instant::now() + timeouts.header;
-        let idle = Some(IdlePeriod { begun: 0, received: None, deadline });
-        Self { timeouts, idle, next_look: deadline, sent: 0, timer: LazyTimer::default() }
+        let since = Instant::now();
+        let idle = Some(IdlePeriod { begun: 0, since, timeout: timeouts.header, received: None });
+        Self { timeouts, idle, next_look: since + timeouts.header, timer: LazyTimer::default() }
     }
 
-    /// Gives an idle connection that was asked to close some more time to do so.
-    pub(super) fn extend(&mut self) {
-        if let Some(idle) = &mut self.idle {
-            (idle.received, idle.deadline) = (None, Instant::now() + self.timeouts.header);
-        }
+    /// Gives an idle HTTP/2 client time to act on its GOAWAY, which it reads after all that came before.
+    pub(super) fn extend(&mut self, client: &ClientConnection) {
+        let Some(idle) = &mut self.idle else { return };
+        idle.since = Instant::now();
+        idle.timeout = match (idle.begun, client.response_bytes.get()) {
+            (0, _) => UNUSED_GRACE,
+            (_, ..NOTABLE_RESPONSES) => self.timeouts.header,
+            _ => self.timeouts.header.max(self.timeouts.body_idle),
+        };
     }
 
     pub(super) fn poll(&mut self, client: &ClientConnection, cx: &mut Context<'_>) -> Poll<TimeoutKind> {
-        if client.speaks_http2.get() && client.socket.sent() >= self.sent + PROGRESS {
-            self.sent = client.socket.sent();
-            if let Some(idle) = &mut self.idle {
-                idle.deadline = Instant::now() + self.timeouts.idle.max(self.timeouts.body_idle);
-            }
-        }
-        if client.socket.blocked_since().is_some() {
+        let socket = &client.socket;
+        let begun = client.begun.get();
+        if let Some(since) = socket.blocked_since().filter(|_| begun > 0) {
             self.idle = None;
-            return client.socket.poll_stuck(self.timeouts.body_idle, &mut self.timer, cx).map(|()| TimeoutKind::Stuck);
+            return socket
+                .poll_stalled(since, self.timeouts.body_idle, &mut self.timer, cx)
+                .map(|()| TimeoutKind::Stuck);
         }
         if client.active.get() > 0 {
-            while self.timer.poll_until(self.next_look, cx).is_ready() {
+            while client.speaks_http2.get() && self.timer.poll_until(self.next_look, cx).is_ready() {
                 self.next_look = Instant::now() + self.timeouts.idle;
             }
             return Poll::Pending;
         }
-        let (begun, received) = (client.begun.get(), client.socket.received());
+        let received = client.received.get();
         self.idle.take_if(|idle| idle.begun != begun);
-        let idle = self.idle.get_or_insert_with(|| {
-            let deadline = Instant::now() + self.timeouts.idle;
-            IdlePeriod { begun, received: Some(received), deadline }
+        let idle = self.idle.get_or_insert_with(|| IdlePeriod {
+            begun,
+            since: Instant::now(),
+            timeout: self.timeouts.idle,
+            received: Some(received),
         });
-        if !client.speaks_http2.get() && idle.received.take_if(|before| *before != received).is_some() {
-            idle.deadline = Instant::now() + self.timeouts.header;
+        if idle.received.take_if(|before| *before != received).is_some() {
+            idle.since = Instant::now();
+            idle.timeout = self.timeouts.header;
         }
-        self.timer.poll_until(idle.deadline, cx).map(|()| TimeoutKind::Idle)
+        let expired = match idle.received {
+            Some(_) => socket.poll_stalled(idle.since, idle.timeout, &mut self.timer, cx),
+            None => self.timer.poll_until(idle.since + idle.timeout, cx),
+        };
+        expired.map(|()| TimeoutKind::Idle)
     }
 }

@@ -1,6 +1,6 @@
 //! A thread with its own runtime, connections and storage pools.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::io;
 use std::net::{IpAddr, TcpStream};
 use std::rc::Rc;
@@ -15,6 +15,7 @@ use tokio::task::JoinSet;
 
 use super::connection;
 use super::connection_limiter::ConnectionPermit;
+use super::malformed::MalformedLog;
 use crate::ledger::Ledger;
 use crate::net;
 use crate::proxy::{ConfigSnapshot, ProxyContext, Services};
@@ -91,6 +92,7 @@ impl WorkerHandle {
 
 pub(super) struct Worker {
     pub services: Rc<Services>,
+    pub malformed: Rc<MalformedLog>,
     pub drain_notice: Notify,
     snapshots: RefCell<watch::Receiver<Arc<ConfigSnapshot>>>,
     context: RefCell<Rc<ProxyContext>>,
@@ -98,9 +100,15 @@ pub(super) struct Worker {
 
 impl Worker {
     fn new(mut snapshots: watch::Receiver<Arc<ConfigSnapshot>>, ledger: Ledger, recorder: Recorder) -> Rc<Self> {
-        let services = Rc::new(Services { ledger, recorder, open_accounts: Cell::new(0), draining: Cell::new(false) });
+        let services = Services::new(ledger, recorder);
         let context = RefCell::new(ProxyContext::new(snapshots.borrow_and_update().clone(), services.clone()));
-        Rc::new(Self { services, drain_notice: Notify::new(), snapshots: snapshots.into(), context })
+        Rc::new(Self {
+            malformed: MalformedLog::new(services.clone()),
+            services,
+            drain_notice: Notify::new(),
+            snapshots: snapshots.into(),
+            context,
+        })
     }
 
     /// The configuration in force. Once a reload is announced, no new request sees the old one.

@@ -11,7 +11,7 @@ use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 
 use super::histogram::Histogram;
-use super::tally::{BucketTally, Reason, Totals};
+use super::tally::{BucketTally, Malformed, Reason, Totals};
 use crate::ledger::Health;
 use crate::quota::Kind;
 
@@ -85,6 +85,8 @@ impl Families<'_, '_> {
         self.histogram("redis_latency_seconds", "Time a call to Redis took.", &redis.latency)?;
         self.counter("redis_errors", "Calls to Redis that failed or timed out.", redis.errors)?;
         self.counter("refused_connections", "Connections over a connection limit.", traffic.refused_connections)?;
+        let malformed = std::iter::zip(Malformed::LABELS.map(|reason| [("reason", reason)]), traffic.malformed);
+        self.counters("malformed_requests", "Input that could not be read as a request.", malformed)?;
         self.counter("zero_copy_bytes", "Body bytes moved from socket to socket.", traffic.zero_copy_bytes)?;
         self.counters("api_decisions", "Answers of /api/rate_limit, without dry runs.", answers)?;
         self.counters("dropped_log_lines", "Lines lost because their reader was slow or gone.", logs)

@@ -10,6 +10,7 @@ mod histogram;
 mod ranking;
 mod recorder;
 mod tally;
+mod throttle;
 mod writer;
 
 use std::sync::Arc;
@@ -26,7 +27,8 @@ pub(crate) use ranking::{Leaders, RANKING_PERIOD};
 pub(crate) use recorder::Recorder;
 use recorder::WorkerState;
 use tally::RedisTally;
-pub(crate) use tally::{Reason, Totals};
+pub(crate) use tally::{Malformed, Reason, Totals};
+pub(crate) use throttle::Throttle;
 
 use crate::ledger::RedisObserver;
 

@@ -3,11 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 use super::access_log::LogWriter;
 use super::ranking::{Leaders, Ranking, Score};
 use super::tally::{Traffic, add_bytes};
-use super::{AccessEntry, Padded, Reason};
-use crate::quota::Kind;
+use super::{AccessEntry, Malformed, Padded, Reason};
+use crate::quota::{Kind, Limits};
 
 /// Behind a lock that only a scrape ever competes for.
 #[derive(Default)]
@@ -48,15 +50,21 @@ impl Recorder {
         }
     }
 
-    /// One bucket's decision, with the uploaded bytes that it charged.
-    pub(crate) fn decision(&self, bucket: &str, client: &str, reason: Reason, shadow: bool, bytes_charged: u64) {
+    /// A bucket has admitted a request, and charged `bytes` of its upload.
+    pub(crate) fn admitted(&self, bucket: &str, client: &str, bytes: u64) {
         self.record(|state| {
             let (index, tally) = state.traffic.bucket(bucket);
-            if reason == Reason::Admitted {
-                tally.decisions[reason as usize] += 1;
-                add_bytes(&mut tally.charged.upload, bytes_charged);
-                state.heaviest.add(client, index, Score { bytes: bytes_charged, requests: 1 });
-            } else if shadow {
+            tally.decisions[Reason::Admitted as usize] += 1;
+            add_bytes(&mut tally.charged.upload, bytes);
+            state.heaviest.add(client, index, Score { bytes, requests: 1 });
+        });
+    }
+
+    /// A bucket with these `limits` has refused, or would have if it were not a shadow.
+    pub(crate) fn refused(&self, bucket: &str, client: &str, reason: Reason, limits: &Limits) {
+        self.record(|state| {
+            let (index, tally) = state.traffic.bucket(bucket);
+            if limits.shadow {
                 tally.shadow_refusals[reason as usize] += 1;
             } else {
                 tally.decisions[reason as usize] += 1;
@@ -90,8 +98,9 @@ impl Recorder {
         self.record(|state| state.traffic.uploads_in_flight -= 1);
     }
 
-    pub(crate) fn storage_answered(&self, latency: Duration) {
-        self.record(|state| state.traffic.storage_latency.observe(latency));
+    /// `sent_at` is when the request ended; `None` if the response came first.
+    pub(crate) fn storage_answered(&self, sent_at: Option<Instant>) {
+        self.record(|state| state.traffic.storage_latency.observe(sent_at.map_or(Duration::ZERO, |at| at.elapsed())));
     }
 
     pub(crate) fn storage_failed(&self, cause: &'static str) {
@@ -108,6 +117,10 @@ impl Recorder {
 
     pub(crate) fn connection_refused(&self) {
         self.record(|state| state.traffic.refused_connections += 1);
+    }
+
+    pub(crate) fn malformed(&self, reason: Malformed) {
+        self.record(|state| state.traffic.malformed[reason as usize] += 1);
     }
 
     pub(crate) fn zero_copy_bytes(&self, bytes: u64) {

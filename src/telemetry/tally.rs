@@ -56,6 +56,19 @@ impl From<Verdict> for Reason {
     }
 }
 
+/// What was wrong with input that never became a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Malformed {
+    Syntax,
+    TooLarge,
+    Tls,
+    Http2,
+}
+
+impl Malformed {
+    pub(super) const LABELS: [&str; 4] = ["syntax", "too_large", "tls", "http2"];
+}
+
 /// What one bucket has decided and counted.
 #[derive(Debug, Default)]
 pub(crate) struct BucketTally {
@@ -108,6 +121,8 @@ pub(crate) struct Traffic {
     pub(super) storage_latency: Histogram,
     pub(super) storage_errors: IndexMap<&'static str, u64, RandomState>,
     pub(super) refused_connections: u64,
+    /// Indexed by [`Malformed`].
+    pub(super) malformed: [u64; Malformed::LABELS.len()],
     pub(super) zero_copy_bytes: u64,
     pub(super) api_allowed: u64,
     pub(super) api_refused: u64,
@@ -134,6 +149,7 @@ impl Traffic {
             *self.storage_errors.entry(cause).or_default() += count;
         }
         self.refused_connections += other.refused_connections;
+        std::iter::zip(&mut self.malformed, other.malformed).for_each(|(count, more)| *count += more);
         add_bytes(&mut self.zero_copy_bytes, other.zero_copy_bytes);
         self.api_allowed += other.api_allowed;
         self.api_refused += other.api_refused;

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from support.wire import digest
 
-from .plan import BYTE_QUOTA, MAX_FILE_SIZE, PERIOD, REQUEST_QUOTA, STALL_TIMEOUT, Client, Conduct
+from .plan import BYTE_QUOTA, MAX_FILE_SIZE, PERIOD, REQUEST_QUOTA, STALL_TIMEOUT, Client, Conduct, Manner
 from .records import Arrival, Attempt, History
 
 OWN_REFUSALS = {408, 413, 429, 503}
@@ -20,6 +20,8 @@ STORAGE_FAILURES = {500, 502, 504}
 REFUSAL_MEMORY = 0.1
 # For an instance to notice an upload's end and tell Redis. Shorter than a slot's lease, which would hide a leak.
 SETTLING = 4
+# A failure of storage is put down to the client once it has kept storage waiting for this long.
+SLOW_BODY = 0.5
 
 
 @dataclass(frozen=True)
@@ -46,13 +48,29 @@ class Story:
         return bool(self.attempt.reply and self.attempt.reply.tag)
 
     @property
-    def refused_at_door(self) -> bool:
+    def refused_at_admission(self) -> bool:
         return self.attempt.upload.declared and self.status in (413, 429)
+
+    @property
+    def kept_in_part(self) -> bool:
+        """Storage got all that the client sent, kept it, and gave up waiting for the rest."""
+        attempt, upload = self.attempt, self.attempt.upload
+        got_all = any(arrival.size == attempt.sent > 0 for arrival in self.arrivals)
+        return (upload.conduct, upload.manner) == (Conduct.KEEP_PART, Manner.STALL) and got_all
+
+    @property
+    def reset_before_timeout(self) -> bool:
+        """The client reset while storage stalled, long before the proxy could have given up on storage."""
+        attempt, upload = self.attempt, self.attempt.upload
+        early = attempt.ended < attempt.started + STALL_TIMEOUT / 2
+        return (upload.conduct, upload.manner) == (Conduct.STALL, Manner.ABANDON) and early and bool(self.arrivals)
 
     @property
     def may_have_failed(self) -> bool:
         """Whether storage failed it, or may have where the client did not stay to hear."""
         attempt = self.attempt
+        if self.kept_in_part or self.reset_before_timeout:
+            return False
         if self.relayed or self.status in STORAGE_FAILURES:
             return self.status in STORAGE_FAILURES
         # On a busy machine even sound storage can be too late.
@@ -67,7 +85,9 @@ class Story:
 
     @property
     def greatest_charge(self) -> int:
-        if self.refused_at_door or self.status in STORAGE_FAILURES:
+        slow = self.attempt.ended - self.attempt.started >= SLOW_BODY
+        starved = slow and self.status != 504 and not any(arrival.whole for arrival in self.arrivals)
+        if self.refused_at_admission or (self.status in STORAGE_FAILURES and not starved):
             return 0
         return self.attempt.upload.size if self.unsettled else self.attempt.sent
 
@@ -90,6 +110,8 @@ def check(history: History) -> tuple[list[Violation], Counter[str]]:
         tally["uploads"] += 1
         tally[f"replies with status {story.status}" if story.status else "uploads without a reply"] += 1
         tally["uploads cut short at storage"] += any(not arrival.whole for arrival in story.arrivals)
+        tally["uploads that storage kept in part"] += story.kept_in_part
+        tally["uploads reset while storage stalled"] += story.reset_before_timeout
         tally["uploads on an instance as it was killed"] += orphaned
     violations += [Violation("misdelivered", f"nobody sent {strays}") for strays in arrivals.values()]
     for client, stories in clients.items():
@@ -106,7 +128,7 @@ def _storage_rules(story: Story) -> Iterator[str]:
             yield "cut upload is whole"
         if arrival.size > MAX_FILE_SIZE:
             yield "over quota"
-        if story.refused_at_door:
+        if story.refused_at_admission:
             yield "uncharged"
 
 
@@ -167,7 +189,7 @@ def _quota_rules(client: Client, stories: list[Story], history: History, tally: 
     if balance.bytes + refill < owed(until) or balance.requests < requests:
         yield violation("uncharged", f"storage got {owed(until)} bytes in {requests} requests, yet {balance}")
     most_bytes = sum(story.greatest_charge for story in stories)
-    most_requests = sum(not story.refused_at_door for story in stories)
+    most_requests = sum(not story.refused_at_admission for story in stories)
     if balance.bytes > most_bytes or balance.requests > most_requests:
         yield violation(
             "overcharged", f"at most {most_bytes} bytes and {most_requests} requests are due, yet {balance}"
@@ -186,5 +208,6 @@ def check_coverage(tally: Mapping[str, int]) -> list[Violation]:
     """A run in which the hard cases never came about proves nothing."""
     needed = [f"replies with status {status}" for status in (200, 403, 408, 413, 429, 500, 502, 504)]
     needed += ["uploads cut short at storage", "uploads on an instance as it was killed"]
+    needed += ["uploads that storage kept in part", "uploads reset while storage stalled"]
     needed += ["replies held against the quota", "clients audited that met a quota"]
     return [Violation("nothing to judge", f"no {name}") for name in needed if not tally.get(name)]

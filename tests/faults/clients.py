@@ -44,7 +44,7 @@ def pay_visit(fleet: Fleet, visit: Visit) -> list[Attempt]:
 def _pieces(attempt: Attempt) -> Iterator[bytes]:
     """The body up to the client's cut, with its pause."""
     upload = attempt.upload
-    body, turn = upload.body, upload.size if upload.manner in (Manner.FINISH, Manner.LEAVE) else upload.turn_at
+    body, turn = upload.body, upload.size if upload.manner in (Manner.FINISH, Manner.LEAVE, Manner.ABANDON) else upload.turn_at
     for part in [body[:turn]] if upload.manner.cuts else [body[:turn], body[turn:]]:
         for start in range(0, len(part), upload.piece):
             piece = part[start : start + upload.piece]
@@ -72,7 +72,9 @@ def _pipeline(connection: Connection, attempts: list[Attempt]) -> bool:
     for attempt in attempts:
         manner = attempt.upload.manner
         attempt.owed_reply = usable and manner.listens
-        if manner is Manner.RESET:
+        if manner is Manner.ABANDON:
+            time.sleep(PAUSE)
+        if manner in (Manner.RESET, Manner.ABANDON):
             connection.reset()
         usable = attempt.owed_reply and _read(connection, attempt, refusal) and attempt.sent_end
         attempt.ended = time.monotonic()
@@ -137,5 +139,6 @@ def _send_stream(connection: H2Connection, attempt: Attempt, streams: dict[int, 
     connection.send(stream, b"", end=attempt.sent_end)
     # NO_ERROR is the reset most easily mistaken for an end. A client that leaves just closes the connection.
     codes = {Manner.CLOSE: h2.errors.ErrorCodes.NO_ERROR, Manner.RESET: h2.errors.ErrorCodes.CANCEL}
+    codes[Manner.ABANDON] = codes[Manner.RESET]
     if upload.manner in codes and stream.reset_code is None:
         connection.reset(stream, codes[upload.manner])

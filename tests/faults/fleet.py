@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import os
-import signal
 import threading
 import time
 from collections import Counter
@@ -148,9 +147,9 @@ class Fleet:
 
     def _interrupt_redis(self, fault: Fault) -> None:
         if fault is Fault.FREEZE_REDIS:
-            self.redis.signal(signal.SIGSTOP)
+            self.redis.freeze()
             time.sleep(REDIS_TIMEOUT + 0.5)
-            self.redis.signal(signal.SIGCONT)
+            self.redis.thaw()
         else:
             self.redis.kill()
             time.sleep(0.3)

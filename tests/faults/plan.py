@@ -15,6 +15,8 @@ MAX_CONCURRENT = 16
 PERIOD = 3650 * 86_400
 # The instances' body_idle and response timeouts; a stall outlasts them.
 STALL_TIMEOUT = 2
+# How long storage that keeps partial data waits for more.
+STORAGE_TIMEOUT = 1
 
 _POOL = content(8 << 20)
 _SIZES = {(0, 0): 4, (1, 2_000): 50, (2_000, 64_000): 30, (64_000, 400_000): 12, (400_000, 1_300_000): 4}
@@ -30,6 +32,7 @@ class Manner(Enum):
     CLOSE = "closes in mid-body"
     RESET = "resets in mid-body"
     LEAVE = "leaves before the reply"
+    ABANDON = "resets while it waits for the reply"
 
     @property
     def cuts(self) -> bool:
@@ -53,6 +56,7 @@ class Conduct(Enum):
     GARBLE = "answers with something other than HTTP"
     CUT_REPLY = "cuts its reply"
     REPLY_TWICE = "adds a second reply"
+    KEEP_PART = "keeps what it got, and gives up on a silent client"
 
     @property
     def sound(self) -> bool:
@@ -74,8 +78,10 @@ class Fault(Enum):
     RESTART_REDIS = "Redis restarted empty"
 
 
-_MANNERS = {Manner.FINISH: 85, Manner.PAUSE: 2, Manner.STALL: 2, Manner.CLOSE: 4, Manner.RESET: 4, Manner.LEAVE: 3}
+_MANNERS = {Manner.FINISH: 85, Manner.PAUSE: 2, Manner.STALL: 2, Manner.CLOSE: 4, Manner.RESET: 4, Manner.LEAVE: 3, Manner.ABANDON: 2}
 _CONDUCTS = dict.fromkeys(Conduct, 2) | {Conduct.STORE: 82}
+# Each of these shows a fault only together with its partner, which chance alone would seldom give it.
+_PARTNERS = {Manner.STALL: Conduct.KEEP_PART, Manner.ABANDON: Conduct.STALL}
 
 
 @dataclass(frozen=True)
@@ -176,6 +182,8 @@ def _plan_visit(rng: random.Random, client: Client, ids: range) -> Visit:
 def _plan_upload(rng: random.Random, client: Client, number: int) -> Upload:
     size, declared = rng.randint(*_weighted(rng, _SIZES)), rng.random() < 0.6
     manner, conduct = _weighted(rng, _MANNERS), _weighted(rng, _CONDUCTS)
+    if rng.random() < 0.5:
+        conduct = _PARTNERS.get(manner, conduct)
     # The latest cut leaves out one byte of a declared body, and nothing but the end of any other.
     latest = size - 1 if declared else size
     return Upload(

@@ -26,8 +26,8 @@ SABOTAGES = {
     # Every byte quota is a tenth larger than configured.
     "loose-quota": Sabotage(
         "src/proxy/account/reservation.rs",
-        "let mut counter = applied.counter;",
-        "let mut counter = applied.counter; counter.limits.quota.upload.iter_mut().for_each(|all| *all += *all / 10);",
+        "counter: applied.counter,",
+        "counter: { let mut it = applied.counter; it.limits.quota.upload.iter_mut().for_each(|n| *n += *n / 10); it },",
         "over quota",
     ),
     # One byte in each batch of a body without a length is free.
@@ -35,15 +35,21 @@ SABOTAGES = {
         "src/proxy/account/mod.rs", "Amounts::only(kind, size)", "Amounts::only(kind, size - 1)", "uncharged"
     ),
     # A cut body gets its last chunk.
-    "finished-stump": Sabotage(
-        "src/storage/http/exchange.rs",
-        "Err(cause) => self.enter(Phase::Cut(cause)),",
-        "Err(cause) => { feed.push(None); frames += 1; self.enter(Phase::Cut(cause)) }",
+    "finished-cut": Sabotage(
+        "src/storage/http/sender.rs",
+        ".transpose().map_err(ExchangeError::Body)?;",
+        ".transpose().map_err(|cut| { let _ = self.push(None); ExchangeError::Body(cut) })?;",
         "cut upload is whole",
     ),
     # Slots are never given back.
     "kept-slot": Sabotage(
-        "src/proxy/account/mod.rs", "self.start_settlement(true)", "self.start_settlement(false)", "leak"
+        "src/proxy/account/mod.rs", "start_settlement(Due::Everything)", "start_settlement(Due::Refunds)", "leak"
+    ),
+    # Storage that gives up on a silent client refunds what it has kept.
+    "free-part": Sabotage("src/storage/http/mod.rs", "let starved = gave_up &&", "let starved = false && gave_up &&", "uncharged"),
+    # A client's reset goes unnoticed while its request waits for storage.
+    "missed-reset": Sabotage(
+        "src/server/connection.rs", "if reset.as_mut().poll(cx).is_ready()", "if reset.as_mut().poll(cx).is_ready() && false", "uncharged"
     ),
 }
 

@@ -6,7 +6,7 @@ from support.storage import Exchange, Storage
 from support.waiting import wait_until
 from support.wire import LAST_CHUNK, chunk
 
-from .plan import STALL_TIMEOUT, Conduct, Upload
+from .plan import STALL_TIMEOUT, STORAGE_TIMEOUT, Conduct, Upload
 from .records import UPLOAD_HEADER, Arrival
 
 _STATUSES = {Conduct.REFUSE_EARLY: 403, Conduct.REFUSE_AND_CLOSE: 403, Conduct.FAIL: 500}
@@ -63,7 +63,11 @@ class FaultyStorage(Storage):
             return exchange.reset()
         if conduct is Conduct.STALL:
             time.sleep(STALL_TIMEOUT + 0.5)
+        if conduct is Conduct.KEEP_PART:
+            exchange.wire.socket.settimeout(STORAGE_TIMEOUT)
+        # A timeout ends the handler, and with it the connection.
         exchange.read_body()
+        exchange.wire.socket.settimeout(None)
         if conduct is Conduct.GARBLE:
             return exchange.wire.send(b"\x00 this is not HTTP\r\n\r\n")
         self._answer(exchange, upload)

@@ -50,7 +50,25 @@ HALF_REPLY = {"size": 50, "digest": digest(Upload(1, CLIENT, 1000).reply_body[:5
 GONE = {"reply": None, "owed_reply": False, "sent": 500, "sent_end": False}
 LEFT = {"reply": None, "owed_reply": False}
 
+
+def kept_in_part(charged: int) -> History:
+    return changed(
+        upload={"manner": Manner.STALL, "conduct": Conduct.KEEP_PART},
+        attempt={"sent": 500, "sent_end": False, "ended": 12},
+        reply=own(502) | {"sent_bytes": charged},
+        arrival=HALF,
+        balance={"bytes": charged},
+    )
+
+
+def reset_in_a_stall(charged: int) -> History:
+    upload = {"manner": Manner.ABANDON, "conduct": Conduct.STALL}
+    return changed(upload=upload, attempt=LEFT, arrival={"ended": 14}, balance={"bytes": charged})
+
+
 SOUND = {
+    "a part that storage kept, charged": kept_in_part(1500),
+    "a reset in a stall, charged": reset_in_a_stall(2000),
     "the last byte of the quota": stored(MAX_FILE_SIZE, BYTE_QUOTA - MAX_FILE_SIZE),
     "the last request of the quota": stored(*[1] * REQUEST_QUOTA),
     "an abort, refunded": changed(upload={"manner": Manner.CLOSE}, attempt=GONE, arrival=HALF, balance={"bytes": 1500}),
@@ -60,6 +78,9 @@ SOUND = {
 }
 
 BROKEN = [
+    ("uncharged", "a refund of what storage kept", kept_in_part(1000)),
+    ("uncharged", "a timeout after the client had reset", reset_in_a_stall(1000)),
+    ("overcharged", "more than storage kept", kept_in_part(1501)),
     ("over quota", "one byte", stored(MAX_FILE_SIZE, BYTE_QUOTA - MAX_FILE_SIZE + 1)),
     ("over quota", "one request", stored(*[1] * (REQUEST_QUOTA + 1))),
     ("over quota", "one file", stored(MAX_FILE_SIZE + 1)),

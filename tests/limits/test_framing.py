@@ -37,6 +37,17 @@ def test_chunk_extensions_never_reach_storage(capped, storage):
     assert on_the_wire[0].count(b"x") == 5 and b"z" not in on_the_wire[0]
 
 
+def test_the_limit_on_chunk_extensions_is_as_stated(capped, storage):
+    gate = capped()
+    replies = []
+    for count in (16, 17):
+        with gate.connect() as connection:
+            connection.send(connection.head("PUT", "/a", chunked=True) + b"1;%b\r\nx\r\n" % (b"z" * 1000) * count + LAST_CHUNK)
+            replies.append(connection.response())
+    assert [reply.status for reply in replies] == [200, 400]
+    assert "16 KiB" in replies[1].text
+
+
 @pytest.mark.parametrize(
     ("opening", "filler", "status"),
     [

@@ -6,6 +6,7 @@ from functools import partial
 import pytest
 from support.gate import Gate
 from support.http1 import Response
+from support.storage import answer
 
 KIB = 1024
 PROTOCOLS = pytest.mark.parametrize("protocol", ["http1", "http2"])
@@ -40,10 +41,20 @@ def test_a_head_larger_than_the_memory_cap_is_431(capped, storage, filler):
     assert not storage.requests
 
 
-def test_a_head_with_as_many_fields_as_real_clients_send_passes(capped, storage):
-    fields = {f"x-amz-meta-{number}": "value" for number in range(90)}
-    assert capped().put("/a", b"x", fields).status == 200
-    assert all(name in storage.finished(1)[0].headers for name in fields)
+@PROTOCOLS
+def test_a_thousand_fields_pass_in_both_directions(capped, storage, protocol):
+    fields = {f"x-amz-meta-{number}": "value" for number in range(1000)}
+    storage.script(answer(headers=fields))
+    reply = put(capped(), protocol, "/a", fields)
+    assert reply.status == 200
+    assert set(fields.items()) <= set(storage.finished(1)[0].headers) & set(reply.headers)
+
+
+def test_more_fields_than_the_stated_limit_are_431_and_logged(capped, storage):
+    gate = capped()
+    assert gate.put("/a", b"x", {f"x-{number}": "" for number in range(1023)}).status == 431
+    gate.wait_for_log("malformed request from 127.0.0.1: .*1024 fields")
+    assert gate.metric("bytegate_malformed_requests_total", reason="too_large") == 1
 
 
 def test_hundreds_of_unfinished_heads_fit_in_memory(capped, storage):

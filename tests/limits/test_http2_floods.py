@@ -1,8 +1,12 @@
 """limits.http2_streams, and frames that cost the client less than the server."""
 
 import contextlib
+import re
 import socket
+import time
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
+from pathlib import Path
 
 import h2.errors
 import hpack
@@ -14,11 +18,13 @@ from hyperframe.frame import (
     GoAwayFrame,
     HeadersFrame,
     PingFrame,
+    PriorityFrame,
     RstStreamFrame,
     SettingsFrame,
+    WindowUpdateFrame,
 )
 from support.http2 import H2Connection, Stream
-from support.storage import Exchange
+from support.storage import Exchange, answer, answer_early
 from support.waiting import eventually
 
 Code = h2.errors.ErrorCodes
@@ -106,11 +112,11 @@ def test_a_head_that_inflates_beyond_the_memory_cap_is_refused(capped, storage):
     repeats = [ContinuationFrame(1, b"\xbe" * 16_000, flags=flags) for flags in ([], ["END_HEADERS"])]
     with capped().connect_h2() as connection:
         flood(connection, [HeadersFrame(1, block, flags=["END_STREAM"]), *repeats])
-        answer = first((HeadersFrame, GoAwayFrame), connection)
+        reply = first((HeadersFrame, GoAwayFrame), connection)
         assert (
-            answer.error_code
-            if isinstance(answer, GoAwayFrame)
-            else (":status", "431") in hpack.Decoder().decode(answer.data)
+            reply.error_code
+            if isinstance(reply, GoAwayFrame)
+            else (":status", "431") in hpack.Decoder().decode(reply.data)
         )
     assert not storage.requests
 
@@ -154,3 +160,47 @@ def test_a_window_is_not_filled_with_tiny_frames(capped, storage, data):
         fill(connection, [stream], spare=2_000_000)
         flood(connection, [DataFrame(stream.id, data)], times=2_000_000)
         assert first(GoAwayFrame, connection).error_code == Code.ENHANCE_YOUR_CALM
+
+
+def resident(gate) -> int:
+    return int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{gate.pid}/status").read_text())[1]) * 1024
+
+
+@pytest.mark.parametrize("filler", ["unknown frames", "data of a closed stream", "priority frames"])
+def test_small_frames_that_wait_do_not_keep_their_read_buffers(capped, storage, filler):
+    storage.script(answer_early(403, close=True), lambda exchange: (exchange.stall(), answer()(exchange)))
+    gate = capped(workers=1)
+    with gate.connect_h2() as connection:
+        closed = connection.open("PUT", "/closed")
+        connection.wait(lambda: closed.ended)
+        stream = connection.open("PUT", "/a")
+        storage.started(2)
+        sent = fill(connection, [stream], spare=4_600_000)
+        before = resident(gate)
+        between = {
+            "unknown frames": (8000).to_bytes(3) + b"\xee" + bytes(5 + 8000),
+            "data of a closed stream": DataFrame(closed.id, bytes(8000)).serialize(),
+            "priority frames": PriorityFrame(closed.id).serialize() * 570,
+        }[filler]
+        count = 15_000 if filler == "unknown frames" else 4000
+        frames = (DataFrame(stream.id, bytes(300)).serialize() + between) * count + DataFrame(stream.id, flags=["END_STREAM"]).serialize()
+        with ThreadPoolExecutor() as pool:
+            sending = pool.submit(connection.socket.sendall, frames)
+            wait([sending], timeout=3)
+            storage.release()
+            sending.result()
+        assert storage.finished(2)[1].received == sent + 300 * count
+    assert resident(gate) - before < 16 << 20
+
+
+def test_pings_do_not_keep_a_connection_without_requests_open(capped, storage):
+    gate = capped(timeouts={"header": 1, "idle": 1})
+    with gate.connect_h2() as unused, gate.connect_h2() as used:
+        assert used.request("GET", "/a").status == 200
+        for connection in (unused, used):
+            with pytest.raises((EOFError, ConnectionError)):
+                for _ in range(100):
+                    connection.socket.sendall(PingFrame(0, b"12345678").serialize() * 100)
+                    connection.socket.sendall(WindowUpdateFrame(0, 10_000).serialize())
+                    connection.ping()
+                    time.sleep(0.1)

@@ -1,10 +1,12 @@
 """A byte now and then holds neither a connection nor a reservation for ever."""
 
 import contextlib
+import socket
 import time
 from collections.abc import Callable
 
 import pytest
+from h2.settings import SettingCodes
 from support.http1 import Connection
 from support.storage import answer
 from support.waiting import PATIENCE, eventually
@@ -26,6 +28,18 @@ def drip(connections: dict[Connection, bytes], also: Callable[[], bool] = lambda
                     connection.send(waiting[connection])
                     continue
             del waiting[connection]
+
+
+def read_at(connection, rate: int) -> None:
+    """Makes an HTTP/2 client take `rate` bytes a second."""
+    acknowledge = connection.state.acknowledge_received_data
+
+    def slowly(size: int, stream: int) -> None:
+        time.sleep(size / rate)
+        acknowledge(size, stream)
+        connection.flush()
+
+    connection.state.acknowledge_received_data = slowly
 
 
 def test_trickled_bodies_get_408_and_give_back_their_reservations(capped, storage, zero_copy):
@@ -75,13 +89,7 @@ def test_an_http2_client_that_reads_slowly_but_steadily_is_not_cut(capped, stora
     body = content(900_000)
     storage.script(answer(body=body))
     with capped(timeouts={"body_idle": 1, "idle": 1, "header": 1}).connect_h2() as connection:
-        acknowledge = connection.state.acknowledge_received_data
-
-        def slowly(size: int, stream: int) -> None:
-            time.sleep(size / 160_000)
-            acknowledge(size, stream)
-
-        connection.state.acknowledge_received_data = slowly
+        read_at(connection, 160_000)
         assert connection.request("GET", "/a").body == body
 
 
@@ -116,3 +124,37 @@ def test_uploads_that_await_their_answers_do_not_excuse_a_silent_neighbour(cappe
             connection.send(connection.open("PUT", "/done"), b"x", end=True)
         storage.wait_for_bytes(2)
         assert connection.response(connection.open("PUT", "/silent", {"content-length": 1000})).status == 408
+
+
+@pytest.mark.parametrize("window", [1 << 20, 1 << 24])
+def test_an_http2_client_that_is_still_reading_a_finished_response_is_not_idle(capped, storage, window):
+    body = content(2_000_000)
+    storage.script(answer(body=body))
+    with capped(timeouts={"body_idle": 1, "idle": 1, "header": 1}).connect_h2() as connection:
+        connection.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 64_000)
+        connection.state.update_settings({SettingCodes.INITIAL_WINDOW_SIZE: window})
+        connection.state.increment_flow_control_window(window)
+        read_at(connection, 400_000)
+        assert connection.request("GET", "/a").body == body
+        connection.ping()
+        assert connection.goaway_code is None
+
+
+def test_http2_streams_that_wait_their_turn_for_a_shared_window_are_not_stalled(capped, storage):
+    body = content(200_000)
+    storage.handler = answer(body=body)
+    with capped(timeouts={"body_idle": 1}).connect_h2() as connection:
+        read_at(connection, 600_000)
+        streams = [connection.open("GET", "/a", end=True) for _ in range(20)]
+        assert [connection.response(stream).body == body for stream in streams] == [True] * 20
+
+
+def test_an_untaken_http2_response_is_reset_while_its_neighbours_are_taken(capped, storage):
+    storage.handler = answer(body=content(300_000))
+    with capped(timeouts={"body_idle": 1}).connect_h2() as connection:
+        connection.state.increment_flow_control_window(1 << 20)
+        acknowledge = connection.state.acknowledge_received_data
+        left = connection.open("GET", "/left", end=True)
+        connection.state.acknowledge_received_data = lambda size, stream: stream == left.id or acknowledge(size, stream)
+        drip({}, lambda: connection.request("GET", "/taken").status == 200 and left.reset_code is None)
+        assert not left.ended

@@ -245,6 +245,7 @@ def test_an_interim_answer_in_mid_upload_does_not_end_it(bytegate, storage, held
         for start in range(0, len(data), MB // 2):
             client.send(data[start : start + MB // 2])
             storage.wait_for_bytes(start + MB // 2)
+        assert [client.response().status for _ in range(2)] == [102, 102]
         assert digest(client.response().body) == digest(data)
         assert client.request("PUT", "/next", b"next").body == b"next"
     assert [exchange.connection for exchange in storage.finished(2)] == [storage.finished()[0].connection] * 2

@@ -166,3 +166,42 @@ def test_a_refund_does_not_bring_back_a_counter_that_was_reset(bytegate, storage
         assert failing.response().status == 500
     assert spent(gate) == (0, 0)
     assert [gate.put("/file", bytes(size)).status for size in (2 * MB, 1)] == [200, 429]
+
+
+def keep_and_give_up(size: int, ending: str, silence: float):
+    """Storage that keeps `size` bytes, and fails the upload when no more have come for `silence`."""
+
+    def handle(exchange):
+        exchange.read_body(at_least=size)
+        assert not silence or exchange.wire.is_silent(silence)
+        exchange.reply(500) if ending == "500" else getattr(exchange, ending)()
+
+    return handle
+
+
+@pytest.mark.parametrize("ending", ["close", "reset", "500"])
+@pytest.mark.parametrize(("length", "silence"), [(1500 * KB + 1, 0), (1500 * KB + 1, 0.7), (None, 0)])
+def test_storage_that_gives_up_on_a_silent_client_refunds_only_what_was_not_sent(bytegate, storage, ending, length, silence):
+    storage.script(keep_and_give_up(1500 * KB, ending, silence))
+    gate = bytegate(QUOTA)
+    with begin_upload(gate, storage, 1500 * KB, of=length) as client:
+        reply = client.response()
+    assert (reply.status, reply.number("x-ratelimit-sent-bytes")) == (500 if ending == "500" else 502, 1500 * KB)
+    assert gate.put("/again", bytes(1500 * KB)).status == 429
+
+
+def test_a_client_that_trickles_until_storage_gives_up_pays_too(bytegate, storage):
+    storage.script(keep_and_give_up(MB + 20, "close", 0))
+    gate = bytegate(QUOTA)
+    with begin_upload(gate, storage, MB, of=2 * MB) as client:
+        while client.is_silent(0.05):
+            client.send(b"x")
+        assert client.response().status == 502
+    assert MB + 20 <= spent(gate)[1] < MB + KB
+
+
+def test_storage_that_gives_up_on_a_paced_upload_refunds_only_what_was_not_sent(bytegate, storage):
+    storage.script(lambda exchange: (exchange.read_body(at_least=MB + 20), exchange.close()))
+    gate = bytegate(one_bucket(reset_after=50_000, file_size_limit="1MB", algorithm="gcra", on_exceed="pace"), admin=True)
+    assert gate.put("/file", bytes(2 * MB)).status == 502
+    assert gate.metric("bytegate_refunded_bytes_total") < 500 * KB

@@ -1,7 +1,5 @@
 """The pool of connections to storage."""
 
-import signal
-
 import pytest
 
 from support.gate import one_bucket, settings
@@ -99,11 +97,11 @@ def test_a_body_that_arrives_during_a_replay_does_not_overtake_its_head(bytegate
         client.send_head("PUT", "/file", length=len(data))
         storage.started(2)
         # Stopped, it finds the hang-up and the body waiting at the same moment.
-        gate.signal(signal.SIGSTOP)
+        gate.freeze()
         storage.release()
         eventually(lambda: storage.open_connections, 0)
         client.send(data[:KB])
-        gate.signal(signal.SIGCONT)
+        gate.thaw()
         client.send(data[KB:])
         assert client.response().status == 200
     assert [(exchange.target, exchange.body) for exchange in storage.finished(3)[2:]] == [("/file", data)]

@@ -1,5 +1,6 @@
 """Timeouts end what has stopped, and never what is only slow."""
 
+import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -100,3 +101,39 @@ def test_a_client_that_stops_reading_a_download_is_dropped(bytegate, storage):
         storage.started()
         eventually(lambda: storage.open_connections, 0)
         assert len(client.read_until_closed()) < BEYOND_BUFFERS
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+def test_storage_that_still_reads_what_the_kernel_holds_is_not_late(bytegate, storage, chunked):
+    def read_steadily(exchange):
+        exchange.wire.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 64 * KB)
+        while not exchange.complete:
+            exchange.read_body(at_least=exchange.received + 1)
+            time.sleep(max(0, began + exchange.received / (700 * KB) - time.monotonic()))
+        exchange.reply()
+
+    storage.script(read_steadily)
+    gate = bytegate(settings(timeouts={"response": 1}) + QUOTA)
+    data, began = content(3 * MB), time.monotonic()
+    assert gate.put("/file", pieces(data) if chunked else data).status == 200
+    assert spent(gate) == (1, 3 * MB)
+
+
+def test_a_client_that_still_reads_what_the_kernel_holds_is_not_idle(bytegate, storage):
+    storage.script(answer(200, content(2 * MB)))
+    with bytegate(settings(timeouts={"idle": 1}) + QUOTA).connect() as client:
+        client.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 64 * KB)
+        client.send_head("GET", "/file")
+        client.response_head()
+        for _ in range(40):
+            assert sum(map(len, client.read_exactly(50 * KB))) == 50 * KB
+            time.sleep(0.08)
+        assert client.request("GET", "/next").status == 200
+
+
+def test_a_refused_client_may_pause_as_long_as_an_admitted_one(bytegate, storage):
+    with bytegate(one_bucket(max_file_size="1MB")).connect() as client:
+        client.send(client.head("PUT", "/file", length=BEYOND_BUFFERS) + bytes(MB))
+        time.sleep(6)
+        client.send(bytes(BEYOND_BUFFERS - MB))
+        assert client.response().status == 413

@@ -41,7 +41,7 @@ def test_headers_that_may_be_signed_arrive_unchanged(bytegate, storage, body):
     ]
     assert bytegate(QUOTA).put("/file", body, signed).status == 200
     [upload] = storage.finished()
-    arrived = [(name.lower(), value) for name, value in upload.headers if not name.lower().startswith("x-forwarded-")]
+    arrived = [(name.lower(), value) for name, value in upload.headers if not name.lower().startswith(("x-forwarded-", "x-real-ip"))]
     by_name = lambda field: field[0]
     assert sorted(arrived, key=by_name) == sorted(((name.lower(), value) for name, value in signed), key=by_name)
     assert upload.body == content(200 * KB)

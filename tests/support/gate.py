@@ -14,6 +14,7 @@ from .certificates import Certificates
 from .http1 import Body, Connection, Response
 from .http2 import H2Connection
 from .process import Process, run
+from .waiting import wait_until
 from .wire import Fields
 
 API_KEY = "key-for-the-end-to-end-tests"
@@ -112,6 +113,11 @@ class Gate(Process):
         """The sum of the samples that have this name and these labels."""
         samples = re.findall(rf"^{name}(\{{.*\}})? (\S+)$", self.admin("GET", "/metrics").text, re.MULTILINE)
         return sum(float(value) for found, value in samples if all(f'{key}="{text}"' in found for key, text in labels.items()))
+
+    def logged(self, count: int = 1) -> list[dict[str, str]]:
+        """Waits for `count` lines of the text access log, and returns the fields of all."""
+        wait_until(lambda: self.stdout.count("\n") >= count, f"{count} lines in the access log")
+        return [dict(re.findall(r"(\w+)=(\S+)", line)) for line in self.stdout.splitlines()]
 
     def _tls(self, protocol: str) -> ssl.SSLContext | None:
         return self._certificates.client_context(protocol) if self._certificates else None

@@ -75,7 +75,7 @@ class Connection(Wire):
     def request(self, method: str, target: str, body: Body = None, headers: Fields = ()) -> Response:
         """Writes the whole request, and only then reads the final response."""
         self.send_request(method, target, body, headers)
-        while (response := self.response(method)).status == 100:
+        while (response := self.response(method)).status < 200:
             pass
         return response
 
@@ -84,7 +84,7 @@ class Connection(Wire):
         return Response(int(status), headers)
 
     def response(self, method: str = "GET") -> Response:
-        """The next response, which may be a 100."""
+        """The next response, which may be an interim one."""
         response = self.response_head()
         if method == "HEAD" or response.status < 200 or response.status in (204, 304):
             return response

@@ -76,6 +76,19 @@ class Process:
     def signal(self, number: int) -> None:
         self.popen.send_signal(number)
 
+    def freeze(self) -> None:
+        """SIGSTOP. A thread runs on until the kernel gets to it, so this waits for all of them to have stopped."""
+        self.signal(signal.SIGSTOP)
+
+        def stopped() -> bool:
+            states = (stat.read_text().rpartition(")")[2].split()[0] for stat in Path(f"/proc/{self.pid}/task").glob("*/stat"))
+            return all(state == "T" for state in states)
+
+        wait_until(stopped, "the process to stop")
+
+    def thaw(self) -> None:
+        self.signal(signal.SIGCONT)
+
     def wait(self, timeout: float = PATIENCE) -> int:
         return self.popen.wait(timeout)
 

@@ -49,11 +49,11 @@ def calls_to_redis(gate: Gate) -> int:
 
 @contextlib.contextmanager
 def frozen(server: Process) -> Iterator[None]:
-    server.signal(signal.SIGSTOP)
+    server.freeze()
     try:
         yield
     finally:
-        server.signal(signal.SIGCONT)
+        server.thaw()
 
 
 class Servers(contextlib.ExitStack):

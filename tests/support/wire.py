@@ -85,6 +85,13 @@ class Wire:
             return data
         raise EOFError("the peer closed the connection")
 
+    def wait_for_unread(self, size: int) -> None:
+        """Waits for `size` bytes to have arrived, and leaves them to be read."""
+        while len(self._buffer) < size:
+            if not (data := self.socket.recv(16384)):
+                raise EOFError("the peer closed the connection")
+            self._buffer += data
+
     def read_through(self, end: bytes) -> bytes:
         while (found := self._buffer.find(end)) < 0:
             if not (data := self.socket.recv(16384)):

@@ -26,12 +26,15 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsConnector;
 
 use super::destination::Destination;
+use crate::net::tls::with_advice;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 /// A server that ignores `Expect` gets the body after this long.
 const CONTINUE_TIMEOUT: Duration = Duration::from_secs(2);
 /// Shorter than servers keep an idle connection, so that none is reused just as it closes.
 const MAX_IDLE: Duration = Duration::from_secs(2);
+/// hyper would stop at 100, which an object with much metadata exceeds.
+const MAX_FIELDS: usize = 1024;
 
 type Outgoing = StreamBody<Pin<Box<dyn Stream<Item = io::Result<Frame<Bytes>>> + Send>>>;
 
@@ -178,14 +181,16 @@ impl Client {
         match tls.connect(name, socket).await {
             Ok(stream) => handshake(stream).await,
             // This is how rustls reports a bad certificate or a peer that does not speak TLS.
-            Err(error) if error.kind() == io::ErrorKind::InvalidData => Err(ExchangeError::Tls(error)),
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                Err(ExchangeError::Tls(with_advice(error, "--ca-file")))
+            }
             Err(error) => Err(ExchangeError::Connect(error)),
         }
     }
 }
 
 async fn handshake(io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Result<Connection, ExchangeError> {
-    let (sender, driver) = http1::handshake(TokioIo::new(io)).await?;
+    let (sender, driver) = http1::Builder::new().max_headers(MAX_FIELDS).handshake(TokioIo::new(io)).await?;
     Ok(Connection { sender, driver: tokio::spawn(driver).abort_handle() })
 }
 

@@ -76,7 +76,8 @@ impl Endpoint {
                 SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
                 let Some(config) = &self.tls else { return self.log_in(stream).await };
                 let name = ServerName::try_from(host.clone()).map_err(io::Error::other)?;
-                self.log_in(TlsConnector::from(config.clone()).connect(name, stream).await?).await
+                let stream = TlsConnector::from(config.clone()).connect(name, stream).await;
+                self.log_in(stream.map_err(|error| tls::with_advice(error, "redis.ca_file"))?).await
             }
             #[cfg(unix)]
             ConnectionAddr::Unix(path) => self.log_in(tokio::net::UnixStream::connect(path).await?).await,

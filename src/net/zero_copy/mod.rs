@@ -1,109 +1,97 @@
-//! Moves a body of declared length from socket to socket with `splice(2)`, underneath hyper.
+//! Moves a body of declared length from socket to pipe to socket with `splice(2)`.
 //!
-//! hyper goes on handling both heads. For the body:
-//!
-//! 1. The source socket stops giving hyper reads. What hyper had buffered is passed on as usual.
-//! 2. Once hyper asks for more, its buffer is empty and the rest of the body is in the kernel.
-//! 3. After the writing hyper has flushed, bytes go from socket to pipe to socket. For each stretch
-//!    the body yields a placeholder of the same length, which the sink socket swallows. So the
-//!    writing hyper's idea of the message stays right, and the code in between sees ordinary frames.
-//!
-//! The reading hyper is left in mid-body, so its owner drops it and later starts a new one on the
-//! same socket. No byte past the declared length is taken from the source: a pipelined message is
-//! still there to be read.
+//! A source fills a [`SpliceBuffer`] and yields it like any other part of the body, and the sink drains
+//! it when all before it has been written. hyper is kept out of the way by `proxy/state/splice_hooks.rs`.
 
-mod buffer;
-mod hooks;
 #[cfg_attr(not(target_os = "linux"), path = "no_pipe.rs")]
 mod pipe;
-mod transfer;
 
 use std::io;
-use std::pin::Pin;
-use std::rc::Rc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
-use bytes::Bytes;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use http::HeaderMap;
+use hyper::body::Frame;
+use socket2::SockRef;
+use tokio::io::Interest;
 
-use super::Socket;
-pub(super) use hooks::SpliceHooks;
-use transfer::Transfer;
+use super::{Socket, read_coalescing};
+use pipe::Pipe;
 
-/// Below this, a new hyper connection costs more than the copying that is saved.
+/// Below this, splicing costs more than the copying that is saved.
 const SMALLEST_BODY: u64 = 64 * 1024;
+const COPY_SIZE: usize = 64 * 1024;
 
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum InboundError {
-    #[error(transparent)]
-    Http(#[from] hyper::Error),
-    #[error(transparent)]
-    Socket(#[from] io::Error),
+/// Whether a body of `length` to or from `socket` should be spliced.
+pub(crate) fn worth_splicing(length: u64, socket: &Socket) -> bool {
+    pipe::SUPPORTED && length >= SMALLEST_BODY && !socket.is_encrypted()
 }
 
-/// A body arriving from a client or from storage.
-pub(crate) struct Inbound {
-    body: Incoming,
-    transfer: Option<Box<Transfer>>,
+pub(crate) enum BodyPart {
+    Data(Bytes),
+    Spliced(SpliceBuffer),
+    Trailers(Box<HeaderMap>),
 }
 
-impl Inbound {
-    pub(crate) fn new(body: Incoming) -> Self {
-        Self { body, transfer: None }
+impl From<Frame<Bytes>> for BodyPart {
+    fn from(frame: Frame<Bytes>) -> Self {
+        frame
+            .into_data()
+            .map_or_else(|frame| Self::Trailers(frame.into_trailers().unwrap_or_default().into()), Self::Data)
     }
+}
 
-    /// Takes the zero-copy path if the body and both sockets allow it. Both must speak HTTP/1.1.
-    ///
-    /// From here on every frame must go unchanged and in order to the hyper connection on `sink`,
-    /// which has been given the head. Only while no frame was taken may another sink be named.
-    pub(crate) fn splice(&mut self, source: &Rc<Socket>, sink: &Rc<Socket>) {
-        if !pipe::SUPPORTED || source.is_encrypted() || sink.is_encrypted() {
-            return;
-        }
-        match (&mut self.transfer, self.body.size_hint().exact()) {
-            (Some(transfer), _) => transfer.redirect(sink),
-            (None, Some(length)) if length >= SMALLEST_BODY => {
-                self.transfer = Some(Box::new(Transfer::new(source, sink, length)));
+/// Bytes that have left one socket and not yet entered the other.
+pub(crate) struct SpliceBuffer(Held);
+
+enum Held {
+    Pipe(Pipe),
+    /// For when no pipe can be had.
+    Copy(BytesMut),
+}
+
+impl SpliceBuffer {
+    pub(crate) const CAPACITY: usize = pipe::CAPACITY;
+
+    /// Takes from one to `most` bytes of `source`, or `None` if it has closed. Only an empty pipe is
+    /// ever filled, so that "would block" can only mean the socket.
+    pub(crate) fn poll_fill(source: &Socket, most: u64, cx: &mut Context<'_>) -> Poll<io::Result<Option<Self>>> {
+        let most = most.min(Self::CAPACITY as u64) as usize;
+        let buffer = ready!(source.poll_io(Interest::READABLE, cx, |tcp| match Pipe::take() {
+            Some(mut pipe) => tcp.try_io(Interest::READABLE, || pipe.fill(tcp, most)).map(|()| Held::Pipe(pipe)),
+            None => {
+                let mut copy = BytesMut::with_capacity(COPY_SIZE).limit(most.min(COPY_SIZE));
+                tcp.try_read_buf(&mut copy).map(|_| Held::Copy(copy.into_inner()))
             }
-            _ => {}
+        }))
+        .map(Self)?;
+        read_coalescing::note_read(buffer.len());
+        Poll::Ready(Ok(Some(buffer).filter(|buffer| !buffer.is_empty())))
+    }
+
+    /// Moves some bytes to `sink`, after what was written to it before, and returns how many.
+    pub(crate) fn poll_drain(&mut self, sink: &Socket, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        sink.flush_batched();
+        ready!(sink.poll_flush(cx))?;
+        sink.poll_write_with(cx, |tcp| match &mut self.0 {
+            Held::Pipe(pipe) => pipe.drain(tcp),
+            Held::Copy(copy) => SockRef::from(tcp).send(copy).inspect(|&count| copy.advance(count)),
+        })
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        match &self.0 {
+            Held::Pipe(pipe) => pipe.len(),
+            Held::Copy(copy) => copy.len(),
         }
     }
 
-    /// Whether the last `Pending` was the receiver's doing rather than the sender's.
-    pub(crate) fn waits_for_sink(&self) -> bool {
-        self.transfer.as_ref().is_some_and(|transfer| transfer.waits_for_sink())
+    pub(crate) fn is_empty(&self) -> bool {
+        self.len() == 0
     }
 
-    /// Whether every frame from now on is a placeholder.
-    pub(crate) fn is_direct(&self) -> bool {
-        self.transfer.as_ref().is_some_and(|transfer| transfer.is_direct())
-    }
-
-    /// Bytes that never entered this process.
-    pub(crate) fn spliced(&self) -> u64 {
-        self.transfer.as_ref().map_or(0, |transfer| transfer.spliced())
-    }
-}
-
-impl Body for Inbound {
-    type Data = Bytes;
-    type Error = InboundError;
-
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, InboundError>>> {
-        let this = self.get_mut();
-        match &mut this.transfer {
-            Some(transfer) => transfer.poll_data(&mut this.body, cx).map_ok(Frame::data),
-            None => Pin::new(&mut this.body).poll_frame(cx).map_err(InboundError::Http),
-        }
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.transfer.as_ref().map_or_else(|| self.body.is_end_stream(), |transfer| transfer.remaining() == 0)
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.transfer
-            .as_ref()
-            .map_or_else(|| self.body.size_hint(), |transfer| SizeHint::with_exact(transfer.remaining()))
+    /// How many of its bytes never entered this process.
+    pub(crate) fn zero_copy_len(&self) -> u64 {
+        if let Held::Pipe(pipe) = &self.0 { pipe.len() as u64 } else { 0 }
     }
 }

@@ -14,11 +14,11 @@ impl Pipe {
         None
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(super) fn len(&self) -> usize {
         match *self {}
     }
 
-    pub(super) fn fill(&mut self, _: &TcpStream, _: usize) -> io::Result<usize> {
+    pub(super) fn fill(&mut self, _: &TcpStream, _: usize) -> io::Result<()> {
         match *self {}
     }
 

@@ -45,14 +45,14 @@ impl Pipe {
         Some(Self { ends: Some(ends), held: 0 })
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.held == 0
+    pub(super) fn len(&self) -> usize {
+        self.held
     }
 
-    pub(super) fn fill(&mut self, source: &TcpStream, most: usize) -> io::Result<usize> {
+    pub(super) fn fill(&mut self, source: &TcpStream, most: usize) -> io::Result<()> {
         let ends = self.ends.as_ref().ok_or(io::ErrorKind::BrokenPipe)?;
         self.held = splice(source, None, &ends.write, None, most, SpliceFlags::NONBLOCK)?;
-        Ok(self.held)
+        Ok(())
     }
 
     pub(super) fn drain(&mut self, sink: &TcpStream) -> io::Result<usize> {

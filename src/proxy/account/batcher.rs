@@ -8,8 +8,8 @@ use bytes::{Bytes, BytesMut};
 use hyper::body::Frame;
 use tokio::time::Instant;
 
+use super::Account;
 use crate::net::{self, LazyTimer};
-use crate::proxy::account::Account;
 use crate::quota::Kind;
 use crate::reply::Refusal;
 
@@ -88,11 +88,9 @@ impl Batcher {
                         self.phase = Phase::Gathering(Some(since));
                         ready!(self.timer.poll_until(since + BATCH_TIME, cx));
                     }
-                    let size = self.held.min(slice.unwrap_or(u64::MAX));
-                    account.start_batch(self.kind, size);
-                    Phase::Charging(size)
+                    Phase::Charging(self.held.min(slice.unwrap_or(u64::MAX)))
                 }
-                Phase::Charging(size) => match account.poll_ledger(cx) {
+                Phase::Charging(size) => match account.poll_batch(self.kind, size, cx) {
                     Poll::Pending => {
                         self.await_remote_ledger(account);
                         return Poll::Pending;

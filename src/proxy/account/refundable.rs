@@ -16,15 +16,17 @@ struct RefundableCharge {
     owed: u64,
 }
 
+/// Grows with each charge. `mark_for_refund` turns part of it into a debt of the ledger's, which
+/// `owed_by` reads and `mark_settled` clears once it has been asked for.
 #[derive(Default)]
-pub(in crate::proxy) struct RefundableCharges {
+pub(super) struct RefundableCharges {
     charged: Amounts,
     /// The one charged last comes last.
     charges: SmallVec<[RefundableCharge; 2]>,
 }
 
 impl RefundableCharges {
-    pub(in crate::proxy) fn charge(&mut self, kind: Kind, amount: u64, limits: &Limits, status: &CounterStatus) {
+    pub(super) fn charge(&mut self, kind: Kind, amount: u64, limits: &Limits, status: &CounterStatus) {
         let CounterStatus { usage, now, backend, .. } = status;
         let earlier = self.charges.iter().position(|charge| charge.kind == kind && charge.backend == *backend);
         let earlier = earlier.map(|position| self.charges.remove(position));
@@ -35,7 +37,7 @@ impl RefundableCharges {
     }
 
     /// Marks everything of `kind` beyond the first `kept` for a refund.
-    pub(in crate::proxy) fn mark_for_refund(&mut self, kind: Kind, kept: u64) {
+    pub(super) fn mark_for_refund(&mut self, kind: Kind, kept: u64) {
         let mut excess = self.charged[kind].saturating_sub(kept);
         self.charged[kind] -= excess;
         for charge in self.charges.iter_mut().rev().filter(|charge| charge.kind == kind) {
@@ -46,11 +48,11 @@ impl RefundableCharges {
         }
     }
 
-    pub(in crate::proxy) fn owes_nothing(&self) -> bool {
+    pub(super) fn owes_nothing(&self) -> bool {
         self.charges.iter().all(|charge| charge.owed == 0)
     }
 
-    pub(in crate::proxy) fn owed_by(&self, backend: Backend) -> (Amounts, Amounts<Receipt>) {
+    pub(super) fn owed_by(&self, backend: Backend) -> (Amounts, Amounts<Receipt>) {
         let (mut refund, mut receipts) = (Amounts::default(), Amounts::<Receipt>::default());
         for charge in self.charges.iter().filter(|charge| charge.backend == backend) {
             (refund[charge.kind], receipts[charge.kind]) = (charge.owed, charge.receipt);
@@ -58,7 +60,7 @@ impl RefundableCharges {
         (refund, receipts)
     }
 
-    pub(in crate::proxy) fn mark_settled(&mut self) {
+    pub(super) fn mark_settled(&mut self) {
         self.charges.iter_mut().for_each(|charge| charge.owed = 0);
     }
 }

@@ -1,153 +1,180 @@
-//! What one request has on one counter.
+//! The charges and the concurrency slot that one request holds on one counter, until it is settled.
 
-use http::{Response, StatusCode};
-
-use crate::ledger::{Backend, CounterStatus, LedgerError, Settlement, Slot};
+use super::refund::Refund;
+use super::refundable::RefundableCharges;
+use crate::ledger::{Backend, CounterStatus, Refunded, Settlement, Slot};
 use crate::policy::AppliedBucket;
-use crate::proxy::account::refundable::RefundableCharges;
 use crate::quota::{Amounts, Counter, Kind, Limits, Micros, SECOND, Usage, Verdict};
 use crate::reply::{Exceeded, QuotaStatus, Refusal};
 
-/// How much of an upload is given back.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::proxy) enum Refund {
-    /// What was charged and never forwarded.
-    Unsent,
-    /// Storage failed, so no byte counts.
-    AllBytes,
-    /// Storage refused the credentials, so the name they claim may be someone else's.
-    CredentialsRejected,
+/// What a ledger's decision means for one counter.
+pub(super) enum Outcome {
+    /// The cost was spent. Paced bytes must wait for `pause`.
+    Charged {
+        pause: Micros,
+    },
+    /// It would have fitted, but this was a dry run or another counter refused.
+    Uncharged,
+    Refused(Refusal),
+    /// A shadow bucket would have refused.
+    ShadowRefused,
 }
 
-impl Refund {
-    pub(in crate::proxy) fn after<B>(answer: &Result<Response<B>, Refusal>) -> Self {
-        match answer.as_ref().map(Response::status) {
-            Ok(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => Refund::CredentialsRejected,
-            Ok(status) if status.is_server_error() => Refund::AllBytes,
-            // A 503 of our own is the ledger's failure; what went through before it did reach storage.
-            Err(Refusal::Failed { status: StatusCode::SERVICE_UNAVAILABLE, .. }) => Refund::Unsent,
-            Err(refusal) if refusal.is_server_error() => Refund::AllBytes,
-            _ => Refund::Unsent,
-        }
-    }
-}
-
-pub(in crate::proxy) struct Reservation {
-    pub counter: Counter,
+pub(super) struct Reservation {
+    counter: Counter,
     global: bool,
     /// The counter belongs to a name that only storage can verify.
-    pub unverified: bool,
-    /// Takes no further charges: a shadow bucket that would have refused, or a disowned name.
-    pub muted: bool,
+    unverified: bool,
+    /// Takes no further charges: a shadow bucket that would have refused, or a name that storage rejected.
+    muted: bool,
     /// Which bodies are charged batch by batch.
-    pub streams: Amounts<bool>,
-    /// The charge the ledger is being asked for.
-    pub asked: Option<Amounts>,
-    pub charges: RefundableCharges,
+    streams: Amounts<bool>,
+    charges: RefundableCharges,
+    /// `Some` from admission until the last settlement, if the bucket has `max_concurrent`.
     slot: Option<(Slot, Backend)>,
+    /// The counter as the ledger last showed it, and when. `None` until it has.
     seen: Option<(Usage, Micros)>,
 }
 
 impl Reservation {
-    pub(in crate::proxy) fn new(applied: AppliedBucket, unverified_client: bool) -> Self {
-        let mut counter = applied.counter;
-        // A shadow bucket slows nothing, so its debt would grow without end. It reports instead.
-        counter.limits.paced &= !counter.limits.shadow;
+    pub(super) fn new(applied: AppliedBucket, unverified_client: bool) -> Self {
         Self {
-            counter,
+            counter: applied.counter,
             global: applied.global,
             unverified: unverified_client && applied.by_name,
             muted: false,
             streams: Amounts::default(),
-            asked: None,
             charges: RefundableCharges::default(),
             slot: None,
             seen: None,
         }
     }
 
-    pub(in crate::proxy) fn bucket(&self) -> &str {
+    pub(super) fn counter(&self) -> &Counter {
+        &self.counter
+    }
+
+    pub(super) fn bucket(&self) -> &str {
         &self.counter.key.bucket
     }
 
-    pub(in crate::proxy) fn limits(&self) -> &Limits {
+    pub(super) fn limits(&self) -> &Limits {
         &self.counter.limits
     }
 
-    pub(in crate::proxy) fn quota(&self) -> Option<QuotaStatus<'_>> {
+    pub(super) fn is_muted(&self) -> bool {
+        self.muted
+    }
+
+    pub(super) fn streams(&self, kind: Kind) -> bool {
+        self.streams[kind]
+    }
+
+    /// `None` for a shadow bucket, which clients are not to know of.
+    pub(super) fn quota_status(&self) -> Option<QuotaStatus<'_>> {
         let (usage, now) = self.seen.as_ref().filter(|_| !self.limits().shadow)?;
         Some(QuotaStatus { bucket: self.bucket(), limits: self.limits(), usage, now: *now })
     }
 
     /// Decides how a body of `length` is charged, and returns the part that is due at once.
-    pub(in crate::proxy) fn plan(&mut self, kind: Kind, length: Option<u64>) -> u64 {
-        let limited = self.limits().quota[kind].is_some() && length != Some(0);
-        self.streams[kind] = limited && (length.is_none() || self.limits().paces(kind));
-        length.filter(|_| limited && !self.streams[kind]).unwrap_or(0)
+    pub(super) fn plan(&mut self, kind: Kind, length: Option<u64>) -> u64 {
+        let counted = self.limits().counted(kind, length.unwrap_or(u64::MAX));
+        self.streams[kind] = counted > 0 && (length.is_none() || self.limits().paces(kind));
+        if self.streams[kind] { 0 } else { counted }
     }
 
-    /// The limit a body of `size` bytes is above: `max_file_size`, or with `quota_too` the whole quota.
-    pub(in crate::proxy) fn exceeded_size_limit(&self, size: u64, allowance: u64, quota_too: bool) -> Option<u64> {
-        let limits = self.limits();
-        let quota = limits.quota.upload.filter(|_| quota_too && !limits.paced);
-        limits.max_file_size.filter(|&most| size > most + allowance).or(quota.filter(|&most| size > most))
+    /// An upload is above `most` of this bucket's limits, so no waiting would help.
+    pub(super) fn refuse_size(&mut self, most: u64) -> Outcome {
+        self.refuse(Refusal::TooLarge { bucket: self.counter.key.bucket.clone(), kind: Kind::Upload, most })
     }
 
-    pub(in crate::proxy) fn too_large(&self, kind: Kind, most: u64) -> Refusal {
-        Refusal::TooLarge { bucket: self.counter.key.bucket.clone(), kind, most }
-    }
-
-    pub(in crate::proxy) fn refusal(&self, verdict: Verdict) -> Option<Refusal> {
-        let (exceeded, wait) = match verdict {
-            Verdict::Admit { .. } => return None,
-            Verdict::Never { kind } => return Some(self.too_large(kind, self.limits().quota[kind].unwrap_or(0))),
-            Verdict::NotYet { kind, wait } => (Exceeded::Quota(kind), wait),
+    /// Takes in what the ledger said about `cost`. `spent` if it charged the counters that had room.
+    pub(super) fn apply(&mut self, cost: Amounts, status: &CounterStatus, spent: bool) -> Outcome {
+        self.seen = Some((status.usage, status.now));
+        let bucket = || self.counter.key.bucket.clone();
+        let not_yet = |exceeded, wait| Refusal::RateLimited { bucket: bucket(), global: self.global, exceeded, wait };
+        let refusal = match status.verdict {
+            Verdict::Admit { .. } if !spent => return Outcome::Uncharged,
+            Verdict::Admit { pause } => {
+                self.hold(cost, status);
+                return Outcome::Charged { pause };
+            }
+            Verdict::Never { kind } => {
+                Refusal::TooLarge { bucket: bucket(), kind, most: self.limits().quota[kind].unwrap_or(0) }
+            }
+            Verdict::NotYet { kind, wait } => not_yet(Exceeded::Quota(kind), wait),
             // Nobody knows when a slot comes free.
-            Verdict::Busy => (Exceeded::Concurrency, SECOND),
+            Verdict::Busy => not_yet(Exceeded::Concurrency, SECOND),
         };
-        Some(Refusal::RateLimited { bucket: self.counter.key.bucket.clone(), global: self.global, exceeded, wait })
+        self.refuse(refusal)
     }
 
-    /// How long until a body of `size` fits, or one of any size if that is not known.
-    pub(in crate::proxy) fn wait_to_resend(&self, size: Option<u64>) -> Option<Micros> {
-        let QuotaStatus { limits, usage, now, .. } = self.quota().filter(|quota| !quota.limits.paced)?;
-        let quota = limits.quota.upload?;
-        Some(usage.wait_for_level(limits, Kind::Upload, quota.saturating_sub(size.unwrap_or(quota)), now))
+    fn refuse(&mut self, refusal: Refusal) -> Outcome {
+        self.muted |= self.limits().shadow;
+        if self.limits().shadow { Outcome::ShadowRefused } else { Outcome::Refused(refusal) }
     }
 
-    pub(in crate::proxy) fn observe(&mut self, usage: Usage, now: Micros) {
-        self.seen = Some((usage, now));
-    }
-
-    /// Books a charge the ledger has made.
-    pub(in crate::proxy) fn backend(&mut self, cost: Amounts, status: &CounterStatus) {
+    fn hold(&mut self, cost: Amounts, status: &CounterStatus) {
         self.slot = self.slot.or(status.slot.map(|slot| (slot, status.backend)));
-        for kind in Kind::ALL.into_iter().filter(|&kind| cost[kind] > 0) {
+        // A request is given back only to a name that storage may yet reject.
+        let refundable = |&kind: &Kind| cost[kind] > 0 && (kind != Kind::Requests || self.unverified);
+        for kind in Kind::ALL.into_iter().filter(refundable) {
             self.charges.charge(kind, cost[kind], &self.counter.limits, status);
         }
     }
 
-    pub(in crate::proxy) fn is_settled(&self, with_slot: bool) -> bool {
-        self.charges.owes_nothing() && !(with_slot && self.slot.is_some())
+    /// How long until a body of `size` fits, or one of any size if that is not known.
+    pub(super) fn wait_to_resend(&self, size: Option<u64>) -> Option<Micros> {
+        let QuotaStatus { limits, usage, now, .. } = self.quota_status().filter(|status| !status.limits.paced)?;
+        let quota = limits.quota.upload?;
+        Some(usage.wait_for_level(limits, Kind::Upload, quota.saturating_sub(size.unwrap_or(quota)), now))
     }
 
-    pub(in crate::proxy) fn settlement(&self, backend: Backend, with_slot: bool) -> Option<Settlement<'_>> {
-        let slot = self.slot.filter(|&(_, holder)| with_slot && holder == backend).map(|(slot, _)| slot);
-        let (refund, receipts) = self.charges.owed_by(backend);
-        let due = slot.is_some() || refund != Amounts::default();
-        due.then_some(Settlement { counter: &self.counter, backend, refund, receipts, slot })
+    /// Marks what `refund` gives back of an upload of which `forwarded` bytes went on.
+    pub(super) fn refund_upload(&mut self, refund: Refund, forwarded: u64) {
+        let rejected = refund == Refund::CredentialsRejected && self.unverified;
+        if rejected {
+            self.charges.mark_for_refund(Kind::Requests, 0);
+            self.muted = true;
+        }
+        self.charges.mark_for_refund(Kind::Upload, if rejected || refund == Refund::AllBytes { 0 } else { forwarded });
     }
 
-    pub(in crate::proxy) fn mark_settled(&mut self, with_slot: bool) {
+    /// Marks every byte beyond those that have `passed`.
+    pub(super) fn refund_unsent(&mut self, passed: Amounts) {
+        self.charges.mark_for_refund(Kind::Upload, passed.upload);
+        self.charges.mark_for_refund(Kind::Download, passed.download);
+    }
+
+    /// What is due to go back, to each backend that was charged.
+    pub(super) fn settlements(&self, due: Due) -> impl Iterator<Item = Settlement<'_>> {
+        [Backend::Memory, Backend::Redis].into_iter().filter_map(move |backend| {
+            let slot = self.slot.filter(|&(_, holder)| due == Due::Everything && holder == backend);
+            let (refund, receipts) = self.charges.owed_by(backend);
+            let slot = slot.map(|(slot, _)| slot);
+            let owed = slot.is_some() || refund != Amounts::default();
+            owed.then_some(Settlement { counter: &self.counter, backend, refund, receipts, slot })
+        })
+    }
+
+    pub(super) fn is_settled(&self, due: Due) -> bool {
+        self.charges.owes_nothing() && (due == Due::Refunds || self.slot.is_none())
+    }
+
+    pub(super) fn mark_settled(&mut self, due: Due) {
         self.charges.mark_settled();
-        self.slot.take_if(|_| with_slot);
+        self.slot.take_if(|_| due == Due::Everything);
+    }
+
+    pub(super) fn apply_refund(&mut self, refunded: &Refunded) {
+        self.seen = Some((refunded.usage, refunded.now));
     }
 }
 
-pub(in crate::proxy) fn unavailable(error: &LedgerError) -> Refusal {
-    let message = match error {
-        LedgerError::Full => "The server is tracking as many clients as it can; try again shortly",
-        _ => "Quotas cannot be checked right now; try again shortly",
-    };
-    Refusal::failed(StatusCode::SERVICE_UNAVAILABLE, message)
+/// What a settlement covers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Due {
+    Refunds,
+    /// The slot too.
+    Everything,
 }

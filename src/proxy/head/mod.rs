@@ -1,4 +1,11 @@
-//! Reading and rewriting heads.
+//! Reading a request's head, and the few changes that heads undergo on their way through.
 
-pub(super) mod rewrite;
-pub(super) mod summary;
+mod forwarding;
+mod hop_by_hop;
+mod rewrite;
+mod summary;
+
+pub(super) use forwarding::{Forwarding, remove_forwarding_claims};
+pub(super) use hop_by_hop::{asks_to_close, strip_hop_by_hop};
+pub(super) use rewrite::{encode_interim, host, normalise};
+pub(super) use summary::{DeclaredSize, HeaderSummary};

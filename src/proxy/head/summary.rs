@@ -1,37 +1,90 @@
 //! The request headers that the proxy itself acts on, found in one pass instead of a look-up each.
 
-use http::header::{CONTENT_TYPE, EXPECT, HOST, ORIGIN};
-use http::{HeaderMap, HeaderValue};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, EXPECT, HOST, ORIGIN};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
-use crate::proxy::head::rewrite::is_hop_by_hop;
+use super::hop_by_hop::is_hop_by_hop;
+
+/// What a form may add to `max_file_size` for its boundaries and part headers.
+const FORM_ALLOWANCE: u64 = 8 * 1024;
 
 #[derive(Clone, Copy, Default)]
 pub(in crate::proxy) struct HeaderSummary {
-    pub hosts: usize,
+    pub hosts: u16,
     pub hop_by_hop: bool,
+    pub forwarding_claims: bool,
     pub origin: bool,
     pub expects_continue: bool,
     pub form: bool,
 }
 
 impl HeaderSummary {
-    pub(in crate::proxy) fn of(headers: &HeaderMap) -> Self {
+    /// `ip_header` counts as a forwarding claim whatever it is called.
+    pub(in crate::proxy) fn of(headers: &HeaderMap, ip_header: &HeaderName) -> Self {
         let mut found = Self::default();
         for (name, value) in headers {
             match *name {
-                HOST => found.hosts += 1,
+                HOST => found.hosts = found.hosts.saturating_add(1),
                 ORIGIN => found.origin = true,
                 // As in hyper, the last one counts.
                 EXPECT => found.expects_continue = value.as_bytes().eq_ignore_ascii_case(b"100-continue"),
                 CONTENT_TYPE => found.form = is_form(value),
-                _ => found.hop_by_hop |= is_hop_by_hop(name),
+                CONTENT_LENGTH => {}
+                _ if is_hop_by_hop(name) => found.hop_by_hop = true,
+                _ => found.forwarding_claims |= name == ip_header || is_forwarding_claim(name.as_str()),
             }
         }
         found
     }
 }
 
+/// What the head says of the size of the body.
+#[derive(Clone, Copy, Debug, Default)]
+pub(in crate::proxy) struct DeclaredSize {
+    /// Enforced by HTTP itself.
+    pub length: Option<u64>,
+    /// A mere claim, good only for refusing early.
+    pub hint: Option<u64>,
+    /// By how much the body may exceed `max_file_size`.
+    pub allowance: u64,
+}
+
+impl DeclaredSize {
+    pub(in crate::proxy) fn new(length: Option<u64>, headers: &HeaderMap, summary: HeaderSummary) -> Self {
+        let number = |name| headers.get(name)?.to_str().ok()?.parse().ok();
+        let hint = || number("x-amz-decoded-content-length").or_else(|| number("x-expected-entity-length"));
+        let allowance = if summary.form { FORM_ALLOWANCE } else { 0 };
+        Self { length, hint: length.is_none().then(hint).flatten(), allowance }
+    }
+}
+
 fn is_form(content_type: &HeaderValue) -> bool {
     const FORM: &[u8] = b"multipart/form-data";
     content_type.as_bytes().get(..FORM.len()).is_some_and(|start| start.eq_ignore_ascii_case(FORM))
+}
+
+/// Whether servers or frameworks take the header `name` for the client's address, or for the host,
+/// port, scheme or prefix that it asked for.
+#[rustfmt::skip]
+pub(super) fn is_forwarding_claim(name: &str) -> bool {
+    // CGI and its heirs read `_` as `-`.
+    if name.contains('_') {
+        return is_forwarding_claim(&name.replace('_', "-"));
+    }
+    match name.strip_prefix("x-") {
+        Some(name) => matches!(name,
+            "forwarded" | "forwarded-by" | "forwarded-for" | "forwarded-host" | "forwarded-port" | "forwarded-prefix"
+            | "forwarded-proto" | "forwarded-protocol" | "forwarded-scheme" | "forwarded-server" | "forwarded-ssl"
+            | "original-for" | "original-forwarded-for" | "original-forwarded-host" | "original-host" | "original-proto"
+            | "real-ip" | "real-port" | "client-ip" | "client-port" | "cluster-client-ip" | "originating-ip"
+            | "remote-addr" | "remote-ip" | "proxyuser-ip" | "host" | "http-host-override" | "scheme" | "url-scheme"
+            | "appengine-user-ip" | "arr-ssl" | "azure-clientip" | "azure-socketip" | "envoy-external-address"
+        ),
+        None => matches!(name,
+            "forwarded" | "forwarded-for" | "client-ip" | "true-client-ip" | "proxy-client-ip" | "wl-proxy-client-ip"
+            | "front-end-https" | "cf-connecting-ip" | "cf-connecting-ipv6" | "cf-pseudo-ipv4" | "cf-visitor"
+            | "cloudfront-forwarded-proto" | "cloudfront-viewer-address" | "do-connecting-ip" | "fastly-client-ip"
+            | "fastly-ssl" | "fly-client-ip" | "fly-forwarded-port" | "fly-forwarded-proto" | "fly-forwarded-ssl"
+        ),
+    }
 }

@@ -14,40 +14,42 @@ use http::{HeaderMap, Method, StatusCode, Version};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming};
 
-use crate::net::{Inbound, Socket, asks_to_close};
-use crate::proxy::head::summary::HeaderSummary;
-use crate::proxy::request_body::timeout::ReadTimeout;
-use crate::proxy::{ClientConnection, Settings};
-use crate::reply::Refusal;
+use super::timeout::ReadTimeout;
+use crate::net::{BodyPart, SpliceBuffer, worth_splicing};
+use crate::proxy::head::{self, DeclaredSize, HeaderSummary};
+use crate::proxy::state::{ClientConnection, SMALL_DATA_FRAME, STREAMS_PER_CONNECTION_WINDOW, Settings};
+use crate::reply::{ClientFault, Refusal};
 
-/// What a form may add to `max_file_size` for its boundaries and part headers.
-const FORM_ALLOWANCE: u64 = 8 * 1024;
 /// A refused body up to this size is dropped, if it is here already, to keep the connection.
 const LARGEST_DISCARD: u64 = 32 * 1024;
 const HTTP2_LINGER: Duration = Duration::from_secs(1);
-/// This many unread HTTP/2 uploads can use up the connection's window, so that no other can send.
-pub(crate) const STREAMS_PER_CONNECTION_WINDOW: u32 = 2;
+/// Interim responses are dropped while a client leaves this much of them unread.
+const MOST_INTERIM: usize = 16 * 1024;
 
-/// What the head says of the size of the body.
-#[derive(Clone, Copy)]
-pub(in crate::proxy) struct DeclaredSize {
-    /// Enforced by HTTP itself.
-    pub length: Option<u64>,
-    /// A mere claim, good only for refusing early.
-    pub hint: Option<u64>,
-    pub allowance: u64,
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Splicing {
+    Never,
+    Possible,
+    /// The rest of the body is read from the socket, behind hyper's back.
+    Direct,
 }
 
+/// Made from hyper's body when the head arrives. Nothing is read until it is polled, which is also what
+/// makes hyper send `100 Continue`. It ends only if the client sent exactly what it declared, and fails
+/// if the client stalls. What is left of it at the response decides whether the connection goes on.
 pub(in crate::proxy) struct ClientBody {
-    body: Inbound,
+    body: Incoming,
     declared: DeclaredSize,
     framed_length: Option<u64>,
     connection: Rc<ClientConnection>,
-    may_splice: bool,
+    version: Version,
+    splicing: Splicing,
     /// Counted in the connection's `held_back`.
     held_back: bool,
     expects_continue: bool,
-    /// What a new hyper would not know after a spliced body: that the client did not ask to close.
+    was_polled: bool,
+    /// False if the client sent `Connection: close`. Kept here because splicing replaces the hyper
+    /// connection that parsed it.
     keep_alive: bool,
     largest_trailers: usize,
     timeout: ReadTimeout,
@@ -66,35 +68,34 @@ impl ClientBody {
         connection: &Rc<ClientConnection>,
         settings: &Settings,
     ) -> Self {
-        let headers = &head.headers;
         let length = body.size_hint().exact();
+        let ended = body.is_end_stream();
         connection.chunked.set(length.is_none());
         // HTTP/2 can have both a length and trailers; HTTP/1.1 has to give up the length.
-        let has_trailers = head.version == Version::HTTP_2 && headers.contains_key(TRAILER) && !body.is_end_stream();
-        let framed_length = length.filter(|_| !has_trailers);
-        let may_splice = length > Some(LARGEST_DISCARD)
+        let has_trailers = head.version == Version::HTTP_2 && head.headers.contains_key(TRAILER) && !ended;
+        let may_splice = length.is_some_and(|length| worth_splicing(length, &connection.socket))
             && settings.zero_copy
             && head.version == Version::HTTP_11
             && head.method != Method::HEAD;
+        let held_back = head.version == Version::HTTP_2 && !ended;
+        connection.held_back.update(|count| count + u32::from(held_back));
         Self {
-            declared: DeclaredSize {
-                length,
-                hint: if length.is_none() { size_hint(headers) } else { None },
-                allowance: if summary.form { FORM_ALLOWANCE } else { 0 },
-            },
-            framed_length,
+            body,
+            declared: DeclaredSize::new(length, &head.headers, summary),
+            framed_length: length.filter(|_| !has_trailers),
             connection: connection.clone(),
-            may_splice,
-            held_back: false,
+            version: head.version,
+            splicing: if may_splice { Splicing::Possible } else { Splicing::Never },
+            held_back,
             expects_continue: head.version != Version::HTTP_10 && summary.expects_continue,
-            keep_alive: !may_splice || !asks_to_close(headers),
+            was_polled: false,
+            keep_alive: !may_splice || !head::asks_to_close(&head.headers),
             largest_trailers: settings.limits.trailer_size,
             timeout: ReadTimeout::new(settings.timeouts.body_idle, settings.limits.min_upload_rate),
             received: 0,
-            ended: body.is_end_stream(),
+            ended,
             broke_off: false,
             withheld: None,
-            body: Inbound::new(body),
         }
     }
 
@@ -107,44 +108,45 @@ impl ClientBody {
         self.framed_length
     }
 
-    pub(in crate::proxy) fn received(&self) -> u64 {
+    pub(super) fn received(&self) -> u64 {
         self.received
     }
 
     /// The size of a body without a length, if it has ended or was hinted at.
-    pub(in crate::proxy) fn final_size(&self) -> Option<u64> {
+    pub(super) fn final_size(&self) -> Option<u64> {
         if self.ended { Some(self.received) } else { self.declared.hint.filter(|&hint| hint >= self.received) }
     }
 
-    pub(in crate::proxy) fn spliced(&self) -> u64 {
-        self.body.spliced()
-    }
-
-    pub(in crate::proxy) fn is_direct(&self) -> bool {
-        self.body.is_direct()
-    }
-
-    pub(in crate::proxy) fn awaits_continue(&self) -> bool {
+    pub(super) fn awaits_continue(&self) -> bool {
         self.expects_continue && self.received == 0
     }
 
-    /// Promises that every frame goes straight to the connection on `sink`.
-    pub(in crate::proxy) fn flows_to(&mut self, sink: &Rc<Socket>) {
-        if self.may_splice {
-            self.body.splice(&self.connection.socket, sink);
-        }
-    }
-
-    /// For when the time to come is ours to answer for.
-    pub(in crate::proxy) fn stop_waiting(&mut self) {
+    /// Pauses the read timeout while the proxy, not the client, causes the delay.
+    pub(super) fn pause(&mut self) {
         self.timeout.stop_waiting();
         self.set_held_back(!self.ended);
     }
 
     fn set_held_back(&mut self, held_back: bool) {
-        if self.connection.speaks_http2.get() {
+        if self.version == Version::HTTP_2 {
             let before = std::mem::replace(&mut self.held_back, held_back);
             self.connection.held_back.update(|count| count + u32::from(held_back) - u32::from(before));
+        }
+    }
+
+    /// Only HTTP/1.1 clients get interim responses: HTTP/1.0 has none, and hyper sends none over HTTP/2.
+    pub(super) fn queue_interim(&self, status: StatusCode, headers: HeaderMap) {
+        let mut queued = self.connection.interim.borrow_mut();
+        if self.version == Version::HTTP_11 && queued.len() < MOST_INTERIM {
+            head::encode_interim(status, headers, &mut queued);
+            self.connection.splice.expect_flush();
+        }
+    }
+
+    /// For a body that is wanted after the response's head, when hyper would no longer ask for it.
+    pub(in crate::proxy) fn send_continue(&self) {
+        if self.expects_continue && !self.was_polled {
+            self.queue_interim(StatusCode::CONTINUE, HeaderMap::new());
         }
     }
 
@@ -156,7 +158,48 @@ impl ClientBody {
         Ok(())
     }
 
-    pub(in crate::proxy) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Refusal>>> {
+    /// Like [`ClientBody::poll_frame`], but takes the body over from hyper where it can.
+    pub(super) fn poll_part(
+        &mut self,
+        cx: &mut Context<'_>,
+        may_splice: bool,
+    ) -> Poll<Option<Result<BodyPart, Refusal>>> {
+        if self.splicing == Splicing::Direct {
+            return self.poll_socket(cx);
+        }
+        if self.splicing == Splicing::Possible {
+            if may_splice {
+                self.connection.splice.withhold_reads(cx);
+            } else if self.connection.splice.give_reads() {
+                cx.waker().wake_by_ref();
+            }
+        }
+        let polled = self.poll_frame(cx);
+        if polled.is_pending() && self.splicing == Splicing::Possible && self.connection.splice.take_over() {
+            self.splicing = Splicing::Direct;
+            return self.poll_socket(cx);
+        }
+        polled.map_ok(BodyPart::from)
+    }
+
+    /// No byte past the declared length is taken, so a pipelined request is still there to be read.
+    fn poll_socket(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<BodyPart, Refusal>>> {
+        let remaining = self.framed_length.unwrap_or(0).saturating_sub(self.received);
+        if remaining == 0 {
+            return Poll::Ready(None);
+        }
+        let buffer = match SpliceBuffer::poll_fill(&self.connection.socket, remaining, cx) {
+            Poll::Pending => return self.poll_wait(cx).map(|refusal| Some(Err(refusal))),
+            Poll::Ready(filled) => filled.map_err(|error| self.break_off(&error.to_string()))?,
+        };
+        let buffer = buffer.ok_or_else(|| self.break_off("the connection closed before the body was complete"))?;
+        self.count(buffer.len());
+        self.ended = buffer.len() as u64 == remaining;
+        Poll::Ready(Some(Ok(BodyPart::Spliced(buffer))))
+    }
+
+    pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Refusal>>> {
+        self.was_polled = true;
         while !self.ended {
             let frame = match Pin::new(&mut self.body).poll_frame(cx) {
                 Poll::Ready(frame) => frame.transpose().map_err(|error| self.break_off(&root_cause(&error)))?,
@@ -179,13 +222,10 @@ impl ClientBody {
     }
 
     fn poll_wait(&mut self, cx: &mut Context<'_>) -> Poll<Refusal> {
-        if self.body.waits_for_sink() {
-            self.timeout.stop_waiting();
-            return Poll::Pending;
-        }
         self.set_held_back(false);
         if self.connection.held_back.get() >= STREAMS_PER_CONNECTION_WINDOW {
-            // No stall, but the time counts towards the least rate, or the excuse would last for ever.
+            // Other streams hold the connection's window, so the idle timeout restarts. The wait still
+            // counts towards `min_upload_rate`.
             self.timeout.stop_waiting();
         }
         self.timeout.poll_wait(cx)
@@ -193,18 +233,35 @@ impl ClientBody {
 
     fn break_off(&mut self, cause: &str) -> Refusal {
         self.broke_off = true;
-        // hyper has limits of its own on trailers, which it tells apart only by their wording.
+        // hyper has limits of its own on framing, which it tells apart only by their wording.
+        if cause.starts_with("chunk extensions") {
+            return Refusal::invalid(
+                StatusCode::BAD_REQUEST,
+                "The chunk extensions of a body must stay below 16 KiB in all",
+            );
+        }
         let status = match cause.starts_with("chunk trailers") {
             true => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
             false => StatusCode::BAD_REQUEST,
         };
-        Refusal::failed(status, format!("The request body broke off or was badly framed: {cause}"))
+        Refusal::failed(
+            ClientFault::Aborted,
+            status,
+            format!("The request body broke off or was badly framed: {cause}"),
+        )
+    }
+
+    fn count(&mut self, bytes: usize) {
+        self.received += bytes as u64;
+        self.timeout.receive(bytes as u64);
     }
 
     fn accept(&mut self, data: Bytes) -> Result<Option<Bytes>, Refusal> {
-        self.received += data.len() as u64;
-        self.timeout.receive(data.len() as u64);
-        self.set_held_back(!self.body.is_end_stream());
+        self.count(data.len());
+        if self.version == Version::HTTP_2 {
+            self.set_held_back(!self.body.is_end_stream());
+            self.connection.small_frames.update(|count| count.saturating_sub((data.len() < SMALL_DATA_FRAME).into()));
+        }
         if self.declared.length.is_some_and(|length| self.received > length) {
             return Err(self.break_off("it does not have the declared length"));
         }
@@ -218,26 +275,24 @@ impl ClientBody {
         Ok(Some(data))
     }
 
-    fn end(&mut self, trailers: Option<HeaderMap>) -> Result<Option<Frame<Bytes>>, Refusal> {
+    fn end(&mut self, mut trailers: Option<HeaderMap>) -> Result<Option<Frame<Bytes>>, Refusal> {
         if self.declared.length.is_some_and(|length| self.received != length) {
             return Err(self.break_off("it does not have the declared length"));
         }
         let size = trailers.iter().flatten().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>();
         if size > self.largest_trailers {
             let message = format!("The trailers are larger than {} bytes", self.largest_trailers);
-            return Err(Refusal::failed(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, message));
+            return Err(Refusal::invalid(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, message));
         }
+        // Some servers merge trailers into the headers.
+        trailers.iter_mut().for_each(head::remove_forwarding_claims);
         self.ended = true;
         self.set_held_back(false);
         Ok(self.withheld.take().map(Frame::data).or(trailers.map(Frame::trailers)))
     }
 
-    /// Whether the client ended the body before its time.
-    pub(in crate::proxy) fn broke_off(&self) -> bool {
-        self.broke_off
-    }
-
-    /// Whether an HTTP/1 connection can go on to its next request after the reply.
+    /// Whether an HTTP/1 connection can go on to its next request after the response. If the rest of a
+    /// small body has arrived, it is discarded for that.
     pub(in crate::proxy) fn leaves_connection_usable(&mut self) -> bool {
         // No 100 was sent, and botocore waits for one on its next request if the connection stays.
         if self.awaits_continue() {
@@ -250,11 +305,11 @@ impl ClientBody {
         self.ended && self.keep_alive
     }
 
-    /// Dropping an unfinished HTTP/2 body resets its stream. curl loses a reply that the reset
+    /// Dropping an unfinished HTTP/2 body resets its stream. curl loses a response that the reset
     /// follows at once, so for a moment the rest is discarded instead.
     pub(in crate::proxy) fn drain_in_background(mut self) {
-        self.set_held_back(false);
-        if self.connection.speaks_http2.get() && !self.ended && !self.broke_off {
+        if self.version == Version::HTTP_2 && !self.ended && !self.broke_off {
+            self.set_held_back(false);
             let discard = async move { while let Some(Ok(_)) = self.body.frame().await {} };
             tokio::task::spawn_local(tokio::time::timeout(HTTP2_LINGER, discard));
         }
@@ -264,14 +319,12 @@ impl ClientBody {
 impl Drop for ClientBody {
     fn drop(&mut self) {
         self.set_held_back(false);
+        if self.splicing == Splicing::Possible {
+            self.connection.splice.give_reads();
+        }
     }
 }
 
 fn root_cause(error: &(dyn Error + 'static)) -> String {
     std::iter::successors(Some(error), |error| (*error).source()).last().unwrap_or(error).to_string()
-}
-
-fn size_hint(headers: &HeaderMap) -> Option<u64> {
-    let number = |name| headers.get(name)?.to_str().ok()?.parse().ok();
-    number("x-amz-decoded-content-length").or_else(|| number("x-expected-entity-length"))
 }

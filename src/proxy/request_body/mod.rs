@@ -1,6 +1,6 @@
-//! The metered request body.
+//! The request body on its way to storage.
 
-pub(super) mod client;
+mod client;
 mod timeout;
 
 use std::pin::Pin;
@@ -10,107 +10,137 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use hyper::body::{Body, Frame, SizeHint};
 
-use crate::net::Socket;
-use crate::proxy::ProxyContext;
-use crate::proxy::account::Account;
-use crate::proxy::account::batcher::Batcher;
-use crate::proxy::request_body::client::ClientBody;
+use super::account::{Account, Batcher};
+use super::state::Services;
+use crate::net::BodyPart;
 use crate::quota::Kind;
 use crate::reply::Refusal;
-use crate::storage::http::Payload;
-use crate::telemetry::Recorder;
+use crate::storage::http::{BodySource, ResponseHead};
+pub(super) use client::ClientBody;
 
-/// Yields no byte that has not been charged, and ends only if the client's body did.
-pub(in crate::proxy) struct MeteredRequestBody<'a> {
-    client_body: &'a mut ClientBody,
-    account: &'a mut Account,
-    /// `None` if every byte was charged at the door.
+/// The client's body with the state of its metering. It usually ends with the response's head, but
+/// moves into the response's body if storage goes on reading.
+pub(super) struct RequestBody {
+    pub client: ClientBody,
+    /// `None` if every byte was charged at admission.
     batcher: Option<Box<Batcher>>,
-    recorder: &'a Recorder,
+    /// `Some` once an admitted request has a body to send.
+    in_flight: Option<InFlight>,
 }
 
-impl<'a> MeteredRequestBody<'a> {
-    pub(in crate::proxy) fn new(
-        client_body: &'a mut ClientBody,
-        account: &'a mut Account,
-        context: &'a ProxyContext,
-    ) -> Self {
-        let recorder = &context.services.recorder;
-        if client_body.framed_length() != Some(0) {
-            recorder.upload_started();
-        }
-        // A chunked body is batched even with no quota on it, so that tiny chunks cost storage nothing.
-        let batched = account.streams(Kind::Upload) || client_body.framed_length().is_none();
-        Self { batcher: batched.then(|| Batcher::new(Kind::Upload, account)), client_body, account, recorder }
+/// Counts one upload in the metrics for as long as it lives.
+struct InFlight(Rc<Services>);
+
+impl Drop for InFlight {
+    fn drop(&mut self) {
+        self.0.recorder.upload_ended();
+    }
+}
+
+impl RequestBody {
+    pub(super) fn new(client: ClientBody) -> Self {
+        Self { client, batcher: None, in_flight: None }
     }
 
-    fn poll_batched(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Refusal>>> {
-        let Some(batcher) = &mut self.batcher else { return self.client_body.poll_frame(cx) };
-        let mut polled = batcher.poll_frame(cx, self.account, |cx| self.client_body.poll_frame(cx));
-        if polled.is_ready() || batcher.is_holding() {
-            self.client_body.stop_waiting();
+    /// To be called once `account` has admitted the request.
+    pub(super) fn start(&mut self, account: &Account, services: &Rc<Services>) {
+        if self.client.framed_length() != Some(0) {
+            services.recorder.upload_started();
+            self.in_flight = Some(InFlight(services.clone()));
         }
-        let declared = self.client_body.declared();
-        if declared.length.is_none() {
-            let refused = matches!(polled, Poll::Ready(Some(Err(Refusal::RateLimited { .. }))));
-            self.account.check_size(self.client_body.received(), declared.allowance, refused)?;
-            if let Poll::Ready(Some(Err(Refusal::RateLimited { wait, .. }))) = &mut polled {
+        // A chunked body is batched even with no quota on it, so that tiny chunks cost storage nothing.
+        let batched = account.streams(Kind::Upload) || self.client.framed_length().is_none();
+        self.batcher = batched.then(|| Batcher::new(Kind::Upload, account));
+    }
+
+    pub(super) fn metered<'a>(&'a mut self, account: &'a mut Account) -> MeteredRequestBody<'a> {
+        MeteredRequestBody { body: self, account }
+    }
+}
+
+/// Yields no byte that has not been charged, and ends only if the client's body did.
+pub(super) struct MeteredRequestBody<'a> {
+    body: &'a mut RequestBody,
+    account: &'a mut Account,
+}
+
+impl MeteredRequestBody<'_> {
+    pub(super) fn framed_length(&self) -> Option<u64> {
+        self.body.client.framed_length()
+    }
+
+    fn poll_charged(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Refusal>>> {
+        let RequestBody { client, batcher, .. } = self.body;
+        let Some(batcher) = batcher else { return client.poll_frame(cx) };
+        let mut polled = batcher.poll_frame(cx, self.account, |cx| client.poll_frame(cx));
+        if polled.is_ready() || batcher.is_holding() {
+            client.pause();
+        }
+        let declared = client.declared();
+        let size = client.received();
+        match &mut polled {
+            _ if declared.length.is_some() => {}
+            Poll::Ready(Some(Err(Refusal::RateLimited { wait, .. }))) => {
+                self.account.check_size(|limits| limits.exceeded_size_limit(size, declared.allowance))?;
                 // Room for the refused batch is not enough: the client will send the whole body again.
-                *wait = self.account.wait_to_resend(self.client_body.final_size()).max(*wait);
+                *wait = self.account.wait_to_resend(client.final_size()).max(*wait);
             }
+            _ => self.account.check_size(|limits| limits.exceeded_file_size(size, declared.allowance))?,
         }
         polled
     }
 }
 
+/// For the embedded store.
 impl Body for MeteredRequestBody<'_> {
     type Data = Bytes;
     type Error = Refusal;
 
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Refusal>>> {
         let this = self.get_mut();
-        let polled = this.poll_batched(cx);
+        let polled = this.poll_charged(cx);
         this.account.record_frame(Kind::Upload, &polled);
         polled
     }
 
     fn is_end_stream(&self) -> bool {
-        self.client_body.framed_length() == Some(self.account.passed(Kind::Upload))
+        self.framed_length() == Some(self.account.passed(Kind::Upload))
     }
 
     fn size_hint(&self) -> SizeHint {
-        let left = self.client_body.framed_length().map(|length| length - self.account.passed(Kind::Upload));
+        let left = self.framed_length().map(|length| length - self.account.passed(Kind::Upload));
         left.map_or_else(SizeHint::default, SizeHint::with_exact)
     }
 }
 
-impl Payload for MeteredRequestBody<'_> {
+impl BodySource for MeteredRequestBody<'_> {
+    type Error = Refusal;
+
     fn awaits_continue(&self) -> bool {
-        self.client_body.awaits_continue()
+        self.body.client.awaits_continue()
     }
 
-    fn flows_to(&mut self, sink: &Rc<Socket>) {
-        if self.batcher.is_none() {
-            self.client_body.flows_to(sink);
+    fn poll_part(&mut self, cx: &mut Context<'_>, may_splice: bool) -> Poll<Option<Result<BodyPart, Refusal>>> {
+        if self.body.batcher.is_some() {
+            return Pin::new(self).poll_frame(cx).map_ok(BodyPart::from);
         }
-    }
-
-    fn hold_back(&mut self) {
-        self.client_body.stop_waiting();
-    }
-
-    fn is_direct(&self) -> bool {
-        self.client_body.is_direct()
-    }
-}
-
-impl Drop for MeteredRequestBody<'_> {
-    fn drop(&mut self) {
-        if self.client_body.framed_length() != Some(0) {
-            self.recorder.upload_ended();
+        let polled = self.body.client.poll_part(cx, may_splice);
+        match &polled {
+            Poll::Ready(Some(Ok(BodyPart::Data(data)))) => self.account.record_passed(Kind::Upload, data.len()),
+            Poll::Ready(Some(Ok(BodyPart::Spliced(buffer)))) => {
+                self.account.record_passed(Kind::Upload, buffer.len());
+                self.body.in_flight.iter().for_each(|upload| upload.0.recorder.zero_copy_bytes(buffer.zero_copy_len()));
+            }
+            _ => {}
         }
-        if self.client_body.spliced() > 0 {
-            self.recorder.zero_copy_bytes(self.client_body.spliced());
-        }
+        polled
+    }
+
+    fn pause(&mut self) {
+        self.body.client.pause();
+    }
+
+    fn forward_interim(&mut self, response: ResponseHead) {
+        self.body.client.queue_interim(response.status, response.headers);
     }
 }

@@ -7,13 +7,13 @@ use http::StatusCode;
 use tokio::time::Instant;
 
 use crate::net::LazyTimer;
-use crate::reply::Refusal;
+use crate::reply::{ClientFault, Refusal};
 
 /// The least rate is judged over this many idle timeouts, so that a bad moment is not held against anyone.
 const IDLE_TIMEOUTS_PER_REVIEW: u32 = 10;
 
 /// Counts only time spent waiting for the client: never backpressure, the ledger or pacing.
-pub(in crate::proxy) struct ReadTimeout {
+pub(super) struct ReadTimeout {
     idle: Duration,
     least_rate: u64,
     waiting_since: Option<Instant>,
@@ -24,34 +24,34 @@ pub(in crate::proxy) struct ReadTimeout {
 }
 
 impl ReadTimeout {
-    pub(in crate::proxy) fn new(idle: Duration, least_rate: u64) -> Self {
+    pub(super) fn new(idle: Duration, least_rate: u64) -> Self {
         Self { idle, least_rate, waiting_since: None, waited: Duration::ZERO, received: 0, timer: LazyTimer::default() }
     }
 
-    pub(in crate::proxy) fn receive(&mut self, bytes: u64) {
+    pub(super) fn receive(&mut self, bytes: u64) {
         self.received += bytes;
         self.stop_waiting();
     }
 
-    pub(in crate::proxy) fn stop_waiting(&mut self) {
+    pub(super) fn stop_waiting(&mut self) {
         if let Some(since) = self.waiting_since.take() {
             self.waited += since.elapsed();
         }
     }
 
     /// Ready when the client has stalled, or has trickled for too long.
-    pub(in crate::proxy) fn poll_wait(&mut self, cx: &mut Context<'_>) -> Poll<Refusal> {
+    pub(super) fn poll_wait(&mut self, cx: &mut Context<'_>) -> Poll<Refusal> {
         if self.waited >= self.idle * IDLE_TIMEOUTS_PER_REVIEW {
             if u128::from(self.received) * 1000 < u128::from(self.least_rate) * self.waited.as_millis() {
                 let message = format!("The body arrived at less than {} bytes a second", self.least_rate);
-                return Poll::Ready(Refusal::failed(StatusCode::REQUEST_TIMEOUT, message));
+                return Poll::Ready(Refusal::failed(ClientFault::Stalled, StatusCode::REQUEST_TIMEOUT, message));
             }
             (self.waited, self.received) = (Duration::ZERO, 0);
         }
         let deadline = *self.waiting_since.get_or_insert_with(Instant::now) + self.idle;
         self.timer.poll_until(deadline, cx).map(|()| {
             let message = format!("No part of the body arrived for {}", humantime::format_duration(self.idle));
-            Refusal::failed(StatusCode::REQUEST_TIMEOUT, message)
+            Refusal::failed(ClientFault::Stalled, StatusCode::REQUEST_TIMEOUT, message)
         })
     }
 }

@@ -1,6 +1,5 @@
-//! An HTTP/2 client can leave one reply untaken without its socket ever filling up.
-//!
-//! hyper then stops polling that body, so the watch is kept around the stream's task instead.
+//! The send timeout of an HTTP/2 stream. A client can leave one response untaken without its socket
+//! ever filling up. hyper then stops polling that body, so the time is kept around the stream's task.
 
 use std::cell::Cell;
 use std::future::poll_fn;
@@ -11,34 +10,46 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::net::{LazyTimer, Socket};
+use crate::net::LazyTimer;
+use crate::proxy::state::ClientConnection;
 
-/// The most of a reply that is offered at once, so that taking it is a sign of a slow reader too.
-pub(in crate::proxy) const LARGEST_OFFER: usize = 16 * 1024;
+/// The most of a response that hyper is given at once, so that a slow reader's progress shows.
+pub(super) const LARGEST_FRAME: usize = 16 * 1024;
+/// What hyper queues for each stream.
+pub(crate) const HTTP2_SEND_BUFFER: usize = 128 * 1024;
+/// Streams take turns, so no other sends more than this while one waits for its own.
+const LONGEST_TURN: u64 = 2 * HTTP2_SEND_BUFFER as u64;
 
 tokio::task_local! {
-    /// Since when it has been the client's turn.
-    static OFFERED: Cell<Option<Instant>>;
+    /// Since when the response of this task's stream has been waiting for the client.
+    static AWAITING_CLIENT: Cell<Option<Instant>>;
 }
 
-/// Says whether the reply of this task's stream now waits for the client.
-pub(in crate::proxy) fn set_awaiting_client(offered: bool) {
+pub(super) fn set_awaiting_client(awaiting: bool) {
     // Outside a stream's task there is nobody to tell.
-    let _ = OFFERED.try_with(|since| since.set(offered.then(Instant::now)));
+    let _ = AWAITING_CLIENT.try_with(|since| since.set(awaiting.then(Instant::now)));
 }
 
-/// Runs a stream's task, and drops it, which resets the stream, if its reply is left for `timeout`.
-pub(crate) async fn with_send_timeout(stream: impl Future, socket: Rc<Socket>, timeout: Duration) {
+/// Runs a stream's task, and drops it, which resets the stream, if its response is left for `timeout`.
+/// While the stream may only be waiting its turn, the client's taking any data counts as progress.
+pub(crate) async fn with_send_timeout(stream: impl Future, connection: Rc<ClientConnection>, timeout: Duration) {
     let mut stream = pin!(stream);
     let mut timer = LazyTimer::default();
+    // The start of the present wait, and the connection's `response_bytes` then.
+    let mut wait = (Instant::now(), 0);
     let watched = poll_fn(|cx| {
         if stream.as_mut().poll(cx).is_ready() {
             return Poll::Ready(());
         }
-        let Some(offered) = OFFERED.with(Cell::get) else { return Poll::Pending };
-        // A full socket holds up every stream, and is the connection's watchdog's to judge.
-        let flowing_since = if socket.blocked_since().is_some() { Instant::now() } else { socket.unblocked_at() };
-        timer.poll_until(offered.max(flowing_since) + timeout, cx)
+        let Some(since) = AWAITING_CLIENT.with(Cell::get) else { return Poll::Pending };
+        if wait.0 != since {
+            wait = (since, connection.response_bytes.get());
+        }
+        let sent_by_others = connection.response_bytes.get() - wait.1;
+        if sent_by_others > u64::from(connection.active.get()) * LONGEST_TURN {
+            return timer.poll_until(since + timeout, cx);
+        }
+        connection.socket.poll_stalled(since, timeout, &mut timer, cx)
     });
-    OFFERED.scope(Cell::new(None), watched).await;
+    AWAITING_CLIENT.scope(Cell::new(None), watched).await;
 }

@@ -1,32 +1,56 @@
-//! One client connection, as its requests and its watchdog both see it.
+//! One client connection, as its requests and the server's code for it both see it.
 
 use std::cell::{Cell, Ref, RefCell};
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use http::{HeaderValue, StatusCode};
+use http::HeaderValue;
 
+use super::snapshot::ConfigSnapshot;
+use super::splice_hooks::SpliceHooks;
 use crate::net::Socket;
 use crate::policy::Peer;
-use crate::proxy::ProxyContext;
-use crate::reply::Refusal;
+use crate::storage::http::PinnedPools;
 
+/// This many unread HTTP/2 uploads can use up the connection's window, so that no other can send.
+pub(crate) const STREAMS_PER_CONNECTION_WINDOW: u32 = 2;
+/// An HTTP/2 DATA frame below this size can keep a much larger read buffer alive.
+pub(crate) const SMALL_DATA_FRAME: usize = 8 * 1024;
+
+/// Each field that changes names who changes it.
 pub(crate) struct ClientConnection {
     pub socket: Rc<Socket>,
-    pub speaks_http2: Cell<bool>,
-    /// The latest request has a body without a length.
-    pub chunked: Cell<bool>,
-    /// Requests begun so far.
-    pub begun: Cell<u64>,
-    /// Requests whose reply is not yet wholly in hyper's hands.
-    pub active: Cell<u32>,
-    /// HTTP/2 uploads that we are not reading just now, and that may have their window full.
-    pub(in crate::proxy) held_back: Cell<u32>,
-    /// The client may still be sending a body that nobody will read.
-    pub unread_body: Cell<bool>,
-    pub(in crate::proxy) forwarded_for: Option<HeaderValue>,
     /// Why the connection is one too many, if it is.
-    pub(in crate::proxy) over_limit: Option<&'static str>,
+    pub over_limit: Option<&'static str>,
+    pub splice: SpliceHooks,
+
+    /// By the server, before the first request.
+    pub speaks_http2: Cell<bool>,
+    /// By the HTTP/1 stream: bytes that hyper has read.
+    pub received: Cell<u64>,
+    /// By the HTTP/1 stream: the value `begun` will have for the first request with a `#` in its target.
+    pub first_fragment: Cell<Option<u64>>,
+
+    /// By `RequestGuard`: requests begun so far.
+    pub begun: Cell<u64>,
+    /// By `RequestGuard`: requests whose response is not yet wholly in hyper's hands.
+    pub active: Cell<u32>,
+    /// By `MeteredResponseBody`: bytes of HTTP/2 response bodies that hyper has been given.
+    pub response_bytes: Cell<u64>,
+    /// By `ClientBody`: the latest request has a body without a length.
+    pub chunked: Cell<bool>,
+    /// By `ClientBody`: HTTP/2 uploads that we are not reading just now, and that may have their window full.
+    pub held_back: Cell<u32>,
+    /// Raised by the HTTP/2 stream and lowered by `ClientBody`: small DATA frames waiting in h2's queues.
+    pub small_frames: Cell<u64>,
+    /// By `handle`, and by the server after a bad head: the client may still be sending what nobody will read.
+    pub unread_body: Cell<bool>,
+    /// Filled by `ClientBody` and emptied by the HTTP/1 stream: interim responses, ready to be written.
+    pub interim: RefCell<Vec<u8>>,
+
+    pub(in crate::proxy) pinned: PinnedPools,
+    /// The peer's address, for `X-Forwarded-For`.
+    pub(in crate::proxy) address_text: HeaderValue,
     peer: RefCell<Peer>,
     peer_generation: Cell<u64>,
 }
@@ -36,37 +60,49 @@ impl ClientConnection {
         socket: Rc<Socket>,
         address: IpAddr,
         over_limit: Option<&'static str>,
-        context: &ProxyContext,
+        snapshot: &ConfigSnapshot,
     ) -> Rc<Self> {
-        let peer = context.settings().policy.peer(address);
+        let peer = snapshot.settings.policy.peer(address);
         Rc::new(Self {
             socket,
+            over_limit,
+            splice: SpliceHooks::default(),
             speaks_http2: Cell::new(false),
-            chunked: Cell::new(false),
+            received: Cell::new(0),
+            first_fragment: Cell::new(None),
             begun: Cell::new(0),
             active: Cell::new(0),
+            response_bytes: Cell::new(0),
+            chunked: Cell::new(false),
             held_back: Cell::new(0),
+            small_frames: Cell::new(0),
             unread_body: Cell::new(false),
-            forwarded_for: HeaderValue::try_from(peer.address.to_string()).ok(),
-            over_limit,
+            interim: RefCell::default(),
+            pinned: PinnedPools::default(),
+            address_text: address_text(peer.address),
             peer: RefCell::new(peer),
-            peer_generation: Cell::new(context.generation()),
+            peer_generation: Cell::new(snapshot.generation),
         })
     }
 
-    pub(in crate::proxy) fn address(&self) -> IpAddr {
+    pub(crate) fn address(&self) -> IpAddr {
         self.peer.borrow().address
     }
 
-    pub(in crate::proxy) fn check_admitted(&self) -> Result<(), Refusal> {
-        self.over_limit.map_or(Ok(()), |why| Err(Refusal::failed(StatusCode::SERVICE_UNAVAILABLE, why)))
+    /// Whether the latest request's target had a `#`, which hyper cuts off with all that follows.
+    pub(in crate::proxy) fn target_had_fragment(&self) -> bool {
+        self.first_fragment.get().is_some_and(|request| request <= self.begun.get())
     }
 
-    /// The other end of the socket, as `context`'s configuration sees it. Not to be held over an await.
-    pub(in crate::proxy) fn peer(&self, context: &ProxyContext) -> Ref<'_, Peer> {
-        if self.peer_generation.replace(context.generation()) != context.generation() {
-            self.peer.replace_with(|stale| context.settings().policy.peer(stale.address));
+    /// The other end of the socket, as `snapshot` sees it. Not to be held over an await.
+    pub(in crate::proxy) fn peer(&self, snapshot: &ConfigSnapshot) -> Ref<'_, Peer> {
+        if self.peer_generation.replace(snapshot.generation) != snapshot.generation {
+            self.peer.replace_with(|stale| snapshot.settings.policy.peer(stale.address));
         }
         self.peer.borrow()
     }
+}
+
+pub(in crate::proxy) fn address_text(address: IpAddr) -> HeaderValue {
+    HeaderValue::try_from(address.to_string()).expect("an address is printable ASCII")
 }

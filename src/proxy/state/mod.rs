@@ -1,4 +1,14 @@
 //! What outlives a request.
 
-pub(super) mod connection;
-pub(super) mod settings;
+mod connection;
+mod services;
+mod settings;
+mod snapshot;
+mod splice_hooks;
+
+pub(super) use connection::address_text;
+pub(crate) use connection::{ClientConnection, SMALL_DATA_FRAME, STREAMS_PER_CONNECTION_WINDOW};
+pub(crate) use services::Services;
+pub(crate) use settings::{Endpoints, ResourceLimits, RouteSettings, Settings, Timeouts};
+pub(crate) use snapshot::ConfigSnapshot;
+pub(super) use snapshot::OpenTarget;

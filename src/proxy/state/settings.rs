@@ -11,7 +11,7 @@ pub(crate) struct Settings {
     pub policy: Arc<Policy>,
     /// One for each route of the policy, in the same order.
     pub routes: Vec<RouteSettings>,
-    /// For replies to requests that match no route.
+    /// For responses to requests that match no route.
     pub dialect: Dialect,
     pub cors: Option<Cors>,
     pub endpoints: Endpoints,
@@ -48,7 +48,7 @@ pub(crate) struct Timeouts {
     pub body_idle: Duration,
     /// For a connection to storage.
     pub connect: Duration,
-    /// For storage to answer after the request body, and between the bytes of its answer.
+    /// For storage to answer after it has taken the request body, and between the bytes of its response.
     pub response: Duration,
     pub linger: Duration,
     pub drain: Duration,

@@ -19,17 +19,25 @@ impl<E> From<Rejection> for StoreError<E> {
     }
 }
 
-/// An error reply, yet to be put in the route's dialect.
+/// An error response, yet to be put in the route's dialect.
 #[derive(Debug)]
 pub(crate) struct Rejection {
+    pub kind: RejectionKind,
     pub status: StatusCode,
     pub message: Cow<'static, str>,
     pub headers: HeaderMap,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum RejectionKind {
+    Invalid,
+    NotFound,
+    Disk,
+}
+
 impl Rejection {
     pub(super) fn new(status: StatusCode, message: impl Into<Cow<'static, str>>) -> Self {
-        Self { status, message: message.into(), headers: HeaderMap::new() }
+        Self { kind: RejectionKind::Invalid, status, message: message.into(), headers: HeaderMap::new() }
     }
 
     pub(super) fn invalid(message: impl Into<Cow<'static, str>>) -> Self {
@@ -37,7 +45,7 @@ impl Rejection {
     }
 
     pub(super) fn not_found() -> Self {
-        Self::new(StatusCode::NOT_FOUND, "there is no such file")
+        Self { kind: RejectionKind::NotFound, ..Self::new(StatusCode::NOT_FOUND, "there is no such file") }
     }
 
     pub(super) fn taken() -> Self {
@@ -59,12 +67,13 @@ impl Rejection {
 impl From<io::Error> for Rejection {
     fn from(error: io::Error) -> Self {
         tracing::error!("embedded store: {error}");
-        match error.kind() {
+        let rejection = match error.kind() {
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
                 Self::new(StatusCode::INSUFFICIENT_STORAGE, "the server has no room for this file")
             }
             _ => Self::new(StatusCode::INTERNAL_SERVER_ERROR, "the server could not use its disk"),
-        }
+        };
+        Self { kind: RejectionKind::Disk, ..rejection }
     }
 }
 

@@ -29,7 +29,7 @@ use address::Address;
 use conditions::Version;
 use directory::Directory;
 pub(crate) use directory::OpenError;
-pub(crate) use error::{Rejection, StoreError};
+pub(crate) use error::{Rejection, RejectionKind, StoreError};
 pub(crate) use file_body::FileBody;
 use record::Record;
 use spool::Spool;

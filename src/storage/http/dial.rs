@@ -9,15 +9,15 @@ use tokio::net::TcpStream;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::StorageError;
-use super::link::Link;
-use crate::net::{Side, Socket, Stream};
+use super::connection::Connection;
+use super::error::StorageError;
+use crate::net::{Socket, Stream, tls};
 use crate::storage::HttpTarget;
 
 /// The system resolver does not tell us a record's lifetime.
 const ADDRESS_LIFETIME: Duration = Duration::from_secs(5);
 /// Busy connections never idle out, and would keep us on addresses the name no longer has.
-const NAMED_LINK_LIFETIME: Duration = Duration::from_secs(30);
+const NAMED_CONNECTION_LIFETIME: Duration = Duration::from_secs(30);
 
 pub(super) struct Dialer {
     target: HttpTarget,
@@ -38,7 +38,7 @@ impl Dialer {
         &self.target
     }
 
-    pub(super) async fn dial(&self) -> Result<Box<Link>, StorageError> {
+    pub(super) async fn dial(&self) -> Result<Box<Connection>, StorageError> {
         let deadline = Instant::now() + self.timeout;
         match timeout_at(deadline, self.open(deadline)).await {
             Ok(opened) => opened.map_err(StorageError::Unreachable),
@@ -46,18 +46,20 @@ impl Dialer {
         }
     }
 
-    async fn open(&self, deadline: Instant) -> io::Result<Box<Link>> {
+    async fn open(&self, deadline: Instant) -> io::Result<Box<Connection>> {
         let tcp = match self.literal {
             Some(address) => TcpStream::connect(address).await?,
             None => self.connect_by_name(deadline).await?,
         };
-        let socket = Socket::new(tcp, Side::Storage);
+        let socket = Socket::new(tcp);
         let stream = match &self.target.tls {
-            Some((config, name)) => Box::pin(Stream::connect_tls(&socket, config.clone(), name.clone())).await?,
-            None => Stream::plain(&socket),
+            Some((config, name)) => Stream::connect_tls(socket, config.clone(), name.clone())
+                .await
+                .map_err(|error| tls::with_advice(error, "ca_file"))?,
+            None => Stream::plain(socket),
         };
-        let retire_at = self.literal.is_none().then(|| Instant::now() + NAMED_LINK_LIFETIME);
-        Ok(Link::new(socket, stream, retire_at))
+        let retire_at = self.literal.is_none().then(|| Instant::now() + NAMED_CONNECTION_LIFETIME);
+        Ok(Connection::new(stream, retire_at))
     }
 
     /// Spreads connections over the name's addresses. A dead one gets half the time that is left.

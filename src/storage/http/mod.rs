@@ -1,157 +1,159 @@
-//! Storage that speaks HTTP/1.1, over one worker's pool of connections.
+//! Storage that speaks HTTP/1.1, through a client of our own.
 //!
-//! No task is spawned for a connection: the request that holds it also drives it.
+//! hyper's client cannot let a body be spliced, hides most interim responses, and does not say whether
+//! a connection is clean. No task is spawned for a connection: the request that holds it also drives it.
 
+mod codec;
+mod connection;
 mod dial;
-mod download;
+mod error;
 mod exchange;
-mod feed;
-mod link;
 mod pool;
+mod response_body;
+mod sender;
 
-use std::cell::Cell;
-use std::future::poll_fn;
-use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::header::HOST;
+use http::header::{AUTHORIZATION, HOST, PROXY_AUTHORIZATION};
 use http::request::Parts;
-use http::{Response, StatusCode};
-use hyper::body::{Body, Incoming};
+use http::{HeaderMap, Method, Response, StatusCode};
+use hyper::ext::ReasonPhrase;
 use tokio::time::Instant;
 
 use super::HttpTarget;
-use crate::net::{InboundError, Socket};
+use codec::HeadDecoder;
+pub(crate) use codec::{RequestHead, ResponseHead};
+use connection::Connection;
 use dial::Dialer;
-pub(crate) use download::Download;
+pub(crate) use error::{ExchangeError, StorageError};
 use exchange::Exchange;
-use link::Link;
+pub(crate) use pool::PinnedPools;
 use pool::Pool;
+pub(crate) use response_body::StorageBody;
+pub(crate) use sender::BodySource;
+use sender::Sender;
 
-/// A request body on its way to storage.
-pub(crate) trait Payload: Body<Data = Bytes> + Unpin {
-    /// Whether the client holds the body back until it is told to go on.
-    fn awaits_continue(&self) -> bool;
-
-    /// Names the socket the frames will be written to. Called again only if none was taken yet.
-    fn flows_to(&mut self, sink: &Rc<Socket>);
-
-    /// Storage is behind, so the body will not be polled for a while.
-    fn hold_back(&mut self);
-
-    /// Whether the body now writes to that socket itself, and yields only placeholders.
-    fn is_direct(&self) -> bool;
+/// A request that is ready to be sent.
+pub(crate) struct Request {
+    exchange: Exchange,
+    /// `Some` if its connection must not be shared with other clients.
+    pinned: Option<Rc<Pool>>,
 }
 
-/// Which side failed.
-pub(crate) enum Failure<E> {
-    Body(E),
-    Storage(StorageError),
-}
-
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum StorageError {
-    #[error("cannot connect: {0}")]
-    Unreachable(#[source] io::Error),
-    #[error("timed out")]
-    TimedOut,
-    #[error("no valid answer: {0}")]
-    Broken(#[from] InboundError),
-    #[error("it switched protocols unasked")]
-    Upgraded,
-}
-
-impl<E> From<StorageError> for Failure<E> {
-    fn from(error: StorageError) -> Self {
-        Failure::Storage(error)
-    }
-}
-
-pub(crate) struct Answer {
-    pub response: Response<Download>,
-    /// From the last byte handed to storage until the head of its answer.
-    pub latency: Duration,
+/// How an exchange ended, or how it stands when the response's head has come.
+pub(crate) struct Outcome<E> {
+    pub result: Result<Response<StorageBody>, ExchangeError<E>>,
+    /// Storage failed, or answered 5xx, in mid-body after it had been kept waiting for that body.
+    pub starved: bool,
+    /// When the request's last byte was written, if it was.
+    pub sent_at: Option<Instant>,
 }
 
 pub(crate) struct HttpStorage {
     dialer: Dialer,
     pool: Rc<Pool>,
     response_timeout: Duration,
-    quiet_until: Cell<Instant>,
 }
 
 impl HttpStorage {
     pub(crate) fn new(target: HttpTarget, connect_timeout: Duration, response_timeout: Duration) -> Self {
-        Self {
-            dialer: Dialer::new(target, connect_timeout),
-            pool: Pool::new(),
-            response_timeout,
-            quiet_until: Cell::new(Instant::now()),
-        }
+        Self { dialer: Dialer::new(target, connect_timeout), pool: Rc::default(), response_timeout }
     }
 
-    /// Sends `head` and streams `body` until storage answers, which may be before the body ends.
-    /// If the body fails, storage sees the connection close in mid-message.
-    pub(crate) async fn send<P: Payload>(&self, mut head: Parts, body: &mut P) -> Result<Answer, Failure<P::Error>> {
-        let target = self.dialer.target();
-        if target.rewrite_host || !head.headers.contains_key(HOST) {
-            head.headers.insert(HOST, target.authority.clone());
-        }
-        let mut exchange = Exchange::new(head, body, self.response_timeout);
-        let mut pooled = self.pool.take();
-        loop {
-            let reused = pooled.is_some();
-            let mut link = match pooled.take() {
-                Some(link) => link,
-                None => Box::pin(self.dialer.dial()).await.map_err(|error| self.report(error))?,
+    pub(crate) fn target(&self) -> &HttpTarget {
+        self.dialer.target()
+    }
+
+    /// Encodes `head` for a body of `length`, or a chunked one, with the fields that `add_fields` adds.
+    pub(crate) fn prepare(
+        &self,
+        head: Parts,
+        length: Option<u64>,
+        pinned: &PinnedPools,
+        add_fields: impl FnOnce(&HeaderMap, &mut RequestHead),
+    ) -> Request {
+        let target = self.target();
+        let host = (target.rewrite_host || !head.headers.contains_key(HOST)).then_some(&target.authority);
+        let mut encoded = RequestHead::new(&head, length, host);
+        add_fields(&head.headers, &mut encoded);
+        let pinned = pinned.find(target).or_else(|| logs_connection_in(&head.headers).then(|| pinned.add(target)));
+        let exchange = Exchange {
+            sender: Sender::new(encoded),
+            decoder: HeadDecoder::new(head.method == Method::HEAD, head.headers),
+            method: head.method,
+            length,
+            timeout: self.response_timeout,
+            uninvited: false,
+            heard: false,
+            keep_alive: true,
+        };
+        Request { exchange, pinned }
+    }
+
+    /// Streams `source` until storage answers, which may be before the body ends. If the body fails,
+    /// storage sees the connection close in mid-message.
+    pub(crate) async fn send<S: BodySource>(&self, request: &mut Request, source: &mut S) -> Outcome<S::Error> {
+        let exchange = &mut request.exchange;
+        let mut idle = request.pinned.as_ref().and_then(|pinned| pinned.take()).or_else(|| self.pool.take());
+        let (connection, result) = loop {
+            let reused = idle.is_some();
+            let mut connection = match idle.take() {
+                Some(connection) => connection,
+                None => match Box::pin(self.dialer.dial()).await {
+                    Ok(connection) => connection,
+                    Err(error) => return Outcome { result: Err(error.into()), starved: false, sent_at: None },
+                },
             };
-            match converse(&mut exchange, &mut link, reused).await {
-                Ok(response) if response.status() == StatusCode::SWITCHING_PROTOCOLS => {
-                    return Err(self.report(StorageError::Upgraded).into());
-                }
-                Ok(response) => {
-                    let pool = exchange.is_sent(&link).then(|| self.pool.clone());
-                    let response = Download::wrap(response, link, pool, self.response_timeout);
-                    return Ok(Answer { response, latency: exchange.waited() });
-                }
-                Err(Failure::Storage(StorageError::Broken(_))) if exchange.can_replay(&link) => {}
-                Err(Failure::Storage(error)) => return Err(self.report(error).into()),
-                Err(cut) => return Err(cut),
+            match exchange.attempt(&mut connection, reused, source).await {
+                Err(ExchangeError::Storage(error)) if exchange.rewind(&error) => {}
+                result => break (connection, result),
             }
-        }
+        };
+        let gave_up = match &result {
+            Ok(head) => head.status.is_server_error(),
+            Err(ExchangeError::Body(_) | ExchangeError::Storage(StorageError::TimedOut)) => false,
+            Err(ExchangeError::Storage(_)) => true,
+        };
+        let starved = gave_up && Box::pin(exchange.starved_storage(&connection, source)).await;
+        let sent_at = exchange.sender.finished_at;
+        Outcome { result: result.map(|head| self.response(request, head, connection)), starved, sent_at }
     }
 
-    /// Tells the operator, at most once a second. Clients are not told what storage looks like.
-    fn report(&self, error: StorageError) -> StorageError {
-        let now = Instant::now();
-        if now >= self.quiet_until.get() {
-            self.quiet_until.set(now + Duration::from_secs(1));
-            tracing::warn!("storage {}: {error}", self.dialer.target());
+    /// Decides what becomes of the connection and of the rest of the request.
+    fn response(
+        &self,
+        request: &mut Request,
+        head: ResponseHead,
+        connection: Box<Connection>,
+    ) -> Response<StorageBody> {
+        let exchange = &mut request.exchange;
+        // A login takes several rounds on one connection, and only the client who logs in is at risk.
+        let challenged = request.pinned.is_some() && head.status == StatusCode::UNAUTHORIZED && !exchange.uninvited;
+        let reusable = head.keep_alive
+            && exchange.keep_alive
+            && (exchange.request_was_read(head.status, &connection)
+                || (challenged && exchange.request_was_sent(&connection)));
+        let pool = reusable.then(|| request.pinned.take().unwrap_or_else(|| self.pool.clone()));
+
+        let finished = head.body.remaining().is_some_and(|length| length <= connection.input.len() as u64);
+        let goes_on = head.status.is_success() && !finished && !exchange.request_was_sent(&connection);
+        let sender = goes_on.then(|| Box::new(exchange.sender.take()));
+        let mut response = Response::new(StorageBody::new(head.body, connection, pool, sender, self.response_timeout));
+        *response.status_mut() = head.status;
+        *response.headers_mut() = head.headers;
+        if let Some(reason) = head.reason.and_then(|reason| ReasonPhrase::try_from(reason).ok()) {
+            response.extensions_mut().insert(reason);
         }
-        error
+        response
     }
 }
 
-/// One attempt on one link.
-async fn converse<P: Payload>(
-    exchange: &mut Exchange<'_, P>,
-    link: &mut Link,
-    reused: bool,
-) -> Result<Response<Incoming>, Failure<P::Error>> {
-    let mut reply = std::pin::pin!(link.send(exchange.begin(link, reused)));
-    loop {
-        if let Some(response) = poll_fn(|cx| exchange.poll(link, reply.as_mut(), cx)).await? {
-            return Ok(response);
-        }
-        reply.set(None);
-        let unread = link.park();
-        if unread.is_empty() {
-            poll_fn(|cx| exchange.poll_parked(link, cx)).await?;
-        }
-        link.restart(unread);
-        reply.set(link.send(exchange.resume(link)));
-        link.pretend_to_write();
-    }
+/// With these schemes a server takes every later request on the connection for the same user's (RFC 4559).
+fn logs_connection_in(headers: &HeaderMap) -> bool {
+    let credentials = headers.get_all(AUTHORIZATION).into_iter().chain(headers.get_all(PROXY_AUTHORIZATION));
+    credentials.map(|value| value.as_bytes().trim_ascii_start()).any(|value| {
+        let schemes: [&[u8]; 3] = [b"ntlm", b"nego", b"kerberos"];
+        schemes.iter().any(|scheme| value.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme)))
+    })
 }

@@ -1,4 +1,4 @@
-//! The idle connections of one worker to one storage.
+//! Idle connections to one storage: a worker's, which any client may get, or one client connection's own.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -7,39 +7,37 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::link::Link;
+use super::connection::Connection;
+use crate::storage::HttpTarget;
 
 /// S3 and Node close theirs after about five seconds, and we want to be first.
 const IDLE_TIME: Duration = Duration::from_secs(3);
 const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 const MOST_IDLE: usize = 1024;
 
+#[derive(Default)]
 pub(super) struct Pool {
     /// Oldest first, each with the time it expires. The newest is reused, so a surplus ages out.
-    idle: RefCell<VecDeque<(Box<Link>, Instant)>>,
+    idle: RefCell<VecDeque<(Box<Connection>, Instant)>>,
+    /// Its connections hold a login, so they are kept for as long as their client stays.
+    pinned: bool,
     sweeping: Cell<bool>,
 }
 
 impl Pool {
-    pub(super) fn new() -> Rc<Self> {
-        Rc::new(Self { idle: RefCell::default(), sweeping: Cell::new(false) })
-    }
-
-    pub(super) fn take(&self) -> Option<Box<Link>> {
-        loop {
-            let (mut link, _) = self.idle.borrow_mut().pop_back()?;
-            if link.is_idle() {
-                return Some(link);
-            }
-        }
-    }
-
-    pub(super) fn put(self: Rc<Self>, mut link: Box<Link>) {
-        let now = Instant::now();
+    pub(super) fn take(&self) -> Option<Box<Connection>> {
         let mut idle = self.idle.borrow_mut();
-        if idle.len() < MOST_IDLE && link.retire_at.is_none_or(|at| now < at) && link.is_idle() {
-            idle.push_back((link, now + IDLE_TIME));
-            if !self.sweeping.replace(true) {
+        std::iter::from_fn(|| idle.pop_back())
+            .find_map(|(mut connection, _)| connection.is_quiet().then_some(connection))
+    }
+
+    pub(super) fn put(self: Rc<Self>, mut connection: Box<Connection>) {
+        let now = Instant::now();
+        let retired = !self.pinned && connection.retire_at.is_some_and(|at| now >= at);
+        let mut idle = self.idle.borrow_mut();
+        if idle.len() < MOST_IDLE && !retired && connection.is_quiet() {
+            idle.push_back((connection, now + IDLE_TIME));
+            if !self.pinned && !self.sweeping.replace(true) {
                 tokio::task::spawn_local(sweep(Rc::downgrade(&self)));
             }
         }
@@ -53,10 +51,27 @@ async fn sweep(pool: Weak<Pool>) {
         let Some(pool) = pool.upgrade() else { return };
         let next_sweep = Instant::now() + SWEEP_INTERVAL;
         let mut idle = pool.idle.borrow_mut();
-        idle.retain_mut(|(link, expires)| *expires > next_sweep && link.is_idle());
+        idle.retain_mut(|(connection, expires)| *expires > next_sweep && connection.is_quiet());
         if idle.is_empty() {
             pool.sweeping.set(false);
             return;
         }
+    }
+}
+
+/// The storage connections that one client connection has logged in on, and that nobody else may get.
+/// They close when this is dropped.
+#[derive(Default)]
+pub(crate) struct PinnedPools(RefCell<Vec<(HttpTarget, Rc<Pool>)>>);
+
+impl PinnedPools {
+    pub(super) fn find(&self, target: &HttpTarget) -> Option<Rc<Pool>> {
+        self.0.borrow().iter().find(|(known, _)| known == target).map(|(_, pool)| pool.clone())
+    }
+
+    pub(super) fn add(&self, target: &HttpTarget) -> Rc<Pool> {
+        let pool = Rc::new(Pool { pinned: true, ..Pool::default() });
+        self.0.borrow_mut().push((target.clone(), pool.clone()));
+        pool
     }
 }

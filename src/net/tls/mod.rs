@@ -1,11 +1,16 @@
-//! PEM text into rustls configurations.
+//! PEM text into rustls configurations, and handshake failures into advice.
 
+mod verifier;
+
+use std::io;
 use std::sync::Arc;
 
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use rustls::{CertificateError, ClientConfig, RootCertStore, ServerConfig};
+
+use verifier::Verifier;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum TlsError {
@@ -42,20 +47,35 @@ pub(crate) fn server_config(cert_pem: &[u8], key_pem: &[u8]) -> Result<Arc<Serve
 
 /// For HTTP/1.1 connections we open. Trusts `ca_pem`, or else the system's roots.
 pub(crate) fn client_config(ca_pem: Option<&[u8]>) -> Result<Arc<ClientConfig>, TlsError> {
+    let listed = ca_pem.map(certificates).transpose()?.unwrap_or_default();
     let mut roots = RootCertStore::empty();
-    if let Some(pem) = ca_pem {
-        for certificate in certificates(pem)? {
-            roots.add(certificate)?;
-        }
-    } else if roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs).0 == 0 {
+    listed.iter().try_for_each(|certificate| roots.add(certificate.clone()))?;
+    if ca_pem.is_none() && roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs).0 == 0 {
         return Err(TlsError::NoSystemRoots);
     }
     let mut config = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots)
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(Verifier::new(roots, listed, provider())?))
         .with_no_client_auth();
     config.alpn_protocols = vec![b"http/1.1".to_vec()];
     Ok(Arc::new(config))
+}
+
+/// Adds the cure to the error of a handshake that we began. `ca_setting` is where roots are named.
+pub(crate) fn with_advice(error: io::Error, ca_setting: &str) -> io::Error {
+    use CertificateError::{ExpiredContext, NotValidForNameContext, NotValidYetContext};
+    let advice = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(cause)) => match cause {
+            ExpiredContext { .. } | NotValidYetContext { .. } => "renew it, or correct this machine's clock".into(),
+            NotValidForNameContext { .. } => "use a name that it has, or add this one to its subjectAltName".into(),
+            _ => format!("set {ca_setting} to the certificate of its issuer, or to the server's own"),
+        },
+        Some(rustls::Error::InvalidMessage(_)) => "the server may not speak TLS on this port; check the URL".into(),
+        Some(_) => "the server must offer TLS 1.2 or 1.3 and must not require a client certificate".into(),
+        None => return error,
+    };
+    io::Error::new(error.kind(), format!("{error}; {advice}"))
 }
 
 fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, TlsError> {

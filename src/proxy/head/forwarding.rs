@@ -1,0 +1,84 @@
+//! What storage is told about where a request came from. Only a trusted proxy is believed about that.
+
+use std::net::IpAddr;
+
+use http::header::HOST;
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::summary::{HeaderSummary, is_forwarding_claim};
+use crate::proxy::state::{ClientConnection, address_text};
+use crate::storage::http::RequestHead;
+
+const FOR: &str = "x-forwarded-for";
+const PROTO: &str = "x-forwarded-proto";
+const FORWARDED_HOST: &str = "x-forwarded-host";
+const REAL_IP: &str = "x-real-ip";
+
+pub(in crate::proxy) fn remove_forwarding_claims(headers: &mut HeaderMap) {
+    let claims: Vec<_> = headers.keys().filter(|name| is_forwarding_claim(name.as_str())).cloned().collect();
+    for name in claims {
+        headers.remove(name);
+    }
+}
+
+/// The forwarding headers that are added to one request. They go straight into the encoded head.
+pub(in crate::proxy) struct Forwarding<'a> {
+    connection: &'a ClientConnection,
+    /// `Some` if the peer is a trusted proxy.
+    reported: Option<Box<Reported>>,
+}
+
+/// What a trusted proxy has said of the original request.
+struct Reported {
+    /// Its `X-Forwarded-For`, with its own address appended.
+    chain: Option<HeaderValue>,
+    client: Option<HeaderValue>,
+}
+
+impl<'a> Forwarding<'a> {
+    /// Removes every claim that an untrusted peer has made, the one in `ip_header` included.
+    pub(in crate::proxy) fn direct(
+        connection: &'a ClientConnection,
+        headers: &mut HeaderMap,
+        summary: HeaderSummary,
+        ip_header: &HeaderName,
+    ) -> Self {
+        if summary.forwarding_claims {
+            remove_forwarding_claims(headers);
+            headers.remove(ip_header);
+        }
+        Self { connection, reported: None }
+    }
+
+    /// Keeps the claims of a trusted proxy. But one that reports the `client` in another header may
+    /// have let a forged `X-Real-IP` through, so that is replaced.
+    pub(in crate::proxy) fn proxied(
+        connection: &'a ClientConnection,
+        headers: &mut HeaderMap,
+        client: Option<IpAddr>,
+    ) -> Self {
+        let hops: Vec<_> =
+            headers.get_all(FOR).iter().chain([&connection.address_text]).map(HeaderValue::as_bytes).collect();
+        let chain = HeaderValue::try_from(hops.join(&b", "[..])).ok();
+        headers.remove(FOR);
+        let claimed = headers.remove(REAL_IP);
+        let client = client.map(address_text).or(claimed);
+        Self { connection, reported: Some(Box::new(Reported { chain, client })) }
+    }
+
+    /// `headers` are those that `head` has already.
+    pub(in crate::proxy) fn add_to(&self, headers: &HeaderMap, head: &mut RequestHead) {
+        let peer = &self.connection.address_text;
+        let reported = self.reported.as_deref();
+        head.add(FOR, reported.and_then(|reported| reported.chain.as_ref()).unwrap_or(peer));
+        head.add(REAL_IP, reported.and_then(|reported| reported.client.as_ref()).unwrap_or(peer));
+        let lacks = |name| reported.is_none() || !headers.contains_key(name);
+        if lacks(PROTO) {
+            static SCHEMES: [HeaderValue; 2] = [HeaderValue::from_static("http"), HeaderValue::from_static("https")];
+            head.add(PROTO, &SCHEMES[usize::from(self.connection.socket.is_encrypted())]);
+        }
+        if let Some(host) = headers.get(HOST).filter(|_| lacks(FORWARDED_HOST)) {
+            head.add(FORWARDED_HOST, host);
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! One configuration as all workers share it: its settings, with their embedded stores opened.
+
+use super::settings::{RouteSettings, Settings};
+use crate::storage::embedded::{Embedded, OpenError};
+use crate::storage::{HttpTarget, Target};
+
+/// Made at start-up and by each reload, and never changed.
+pub(crate) struct ConfigSnapshot {
+    pub settings: Settings,
+    pub(in crate::proxy) generation: u64,
+    pub(in crate::proxy) stores: Vec<(Target, OpenTarget)>,
+    /// For each route, a position in `stores`.
+    pub(in crate::proxy) route_stores: Vec<usize>,
+}
+
+#[derive(Clone)]
+pub(in crate::proxy) enum OpenTarget {
+    Embedded(Embedded),
+    Http(HttpTarget),
+}
+
+impl ConfigSnapshot {
+    /// Blocks on the disk. Stores that `previous` has open are taken over.
+    pub(crate) fn new(settings: Settings, previous: Option<&ConfigSnapshot>) -> Result<Self, OpenError> {
+        let mut stores: Vec<(Target, OpenTarget)> = Vec::new();
+        let mut route_stores = Vec::new();
+        for RouteSettings { storage: target, .. } in &settings.routes {
+            let known = stores.iter().position(|(known, _)| known == target);
+            route_stores.push(known.unwrap_or(stores.len()));
+            if known.is_none() {
+                let open = previous.and_then(|snapshot| snapshot.stores.iter().find(|(known, _)| known == target));
+                let store = match (target, open) {
+                    (Target::Http(target), _) => OpenTarget::Http(target.clone()),
+                    (Target::Directory(_), Some((_, store))) => store.clone(),
+                    (Target::Directory(path), None) => OpenTarget::Embedded(Embedded::open(path)?),
+                };
+                stores.push((target.clone(), store));
+            }
+        }
+        Ok(Self { settings, generation: previous.map_or(0, |snapshot| snapshot.generation + 1), stores, route_stores })
+    }
+}

@@ -1,0 +1,60 @@
+//! Whose doing it is that a request did not succeed. Refunds, the log and metrics go by this, and
+//! never by the status that the client is told.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cause {
+    Client(ClientFault),
+    Storage {
+        fault: StorageFault,
+        /// It failed in mid-body, after it had been kept waiting for that body.
+        starved: bool,
+    },
+    Proxy(ProxyFault),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ClientFault {
+    RateLimited,
+    TooLarge,
+    Invalid,
+    NotFound,
+    /// Storage did not accept its credentials.
+    Unauthorized,
+    Stalled,
+    /// It broke off its request, or did not take all of the response.
+    Aborted,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum StorageFault {
+    Unreachable,
+    TimedOut,
+    /// It closed the connection, or sent something that is not a response.
+    Broken,
+    /// It answered 5xx, or the embedded store's disk failed.
+    ServerError,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ProxyFault {
+    LedgerUnavailable,
+    TooManyConnections,
+}
+
+impl From<ClientFault> for Cause {
+    fn from(fault: ClientFault) -> Self {
+        Cause::Client(fault)
+    }
+}
+
+impl From<StorageFault> for Cause {
+    fn from(fault: StorageFault) -> Self {
+        Cause::Storage { fault, starved: false }
+    }
+}
+
+impl From<ProxyFault> for Cause {
+    fn from(fault: ProxyFault) -> Self {
+        Cause::Proxy(fault)
+    }
+}

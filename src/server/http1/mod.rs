@@ -1,0 +1,148 @@
+//! HTTP/1 on a client connection.
+//!
+//! When a body is spliced, hyper is left in the middle of it. That hyper is dropped, buffers and
+//! all, and the request goes on by itself. When its response is ready, a new hyper is shown a stand-in
+//! request, is given the response, and carries on with the connection.
+
+mod fragments;
+mod stream;
+
+use std::cell::RefCell;
+use std::convert::Infallible;
+use std::future::{poll_fn, ready};
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
+use http::Response;
+use hyper::server::conn::http1::Builder;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use tokio::io::AsyncWrite;
+
+use super::connection::Connection;
+use crate::net::{InlineWaker, Stream};
+use crate::proxy::{self, ClientConnection, MeteredResponseBody};
+use stream::Http1Stream;
+
+/// hyper grows its read buffer to this only while reads fill it. No head may be larger.
+const LARGEST_BUFFER: usize = 256 * 1024;
+/// hyper needs a number. `limits.head_size` is the limit that is meant to be met first.
+const MAX_FIELDS: usize = 1024;
+
+/// What follows HTTP/1.
+pub(super) enum Ending {
+    /// With what has been read of it.
+    Http2(Stream, Bytes),
+    Close(Stream),
+    Abandon,
+}
+
+pub(super) async fn serve(connection: &mut Connection, stream: Stream) -> Ending {
+    let request = Rc::new(InFlight { client: connection.client.clone(), response: RefCell::new(None) });
+    let mut stream = Http1Stream::new(stream, connection.client.clone());
+    loop {
+        stream = match Box::pin(run_hyper(connection, stream, &request)).await {
+            Ok(stream) => stream,
+            Err(ending) => return ending,
+        };
+        let answered = connection.drive(|_, cx| {
+            let response = request.poll(cx);
+            // For interim responses, as hyper would.
+            let _ = Pin::new(&mut stream).poll_flush(cx)?;
+            response.map(Ok::<_, std::io::Error>)
+        });
+        let Some(Ok(response)) = answered.await else { return Ending::Abandon };
+        request.keep(response);
+        stream.restart();
+    }
+}
+
+/// Gives the stream back if a body has gone past hyper.
+async fn run_hyper(
+    connection: &mut Connection,
+    stream: Http1Stream,
+    in_flight: &Rc<InFlight>,
+) -> Result<Http1Stream, Ending> {
+    let worker = connection.worker.clone();
+    let client = &in_flight.client;
+    let service = service_fn(|request| {
+        // Already taken only if this is the stand-in.
+        let mut response = in_flight.response.borrow_mut();
+        response.get_or_insert_with(|| proxy::handle(worker.context(), client.clone(), request).boxed_local());
+        poll_fn(|cx| in_flight.poll_for_hyper(cx))
+    });
+    // A client may shut its sending side and still read. The watchdog keeps the time.
+    let mut http = Builder::new()
+        .half_close(true)
+        .max_buf_size(LARGEST_BUFFER)
+        .header_read_timeout(None)
+        .max_header_size(connection.limits.head_size)
+        .max_headers(MAX_FIELDS)
+        .serve_connection(TokioIo::new(stream), service);
+    let mut inline_waker = None;
+    let ended = connection.drive(|wind_down, cx| {
+        if wind_down {
+            Pin::new(&mut http).graceful_shutdown();
+        }
+        // A chunk at a time passes between hyper and the request. Taking them all in one turn gets
+        // a batch to storage while it is still in the processor's cache.
+        let polled = match client.chunked.get() {
+            true => inline_waker.get_or_insert_with(InlineWaker::new).poll(cx, |cx| Pin::new(&mut http).poll(cx)),
+            false => Pin::new(&mut http).poll(cx),
+        };
+        match polled {
+            // hyper has tried to flush by now, so unless that blocked it has nothing left to say.
+            Poll::Pending if client.splice.is_taken_over() && client.socket.flush_batched() => Poll::Ready(None),
+            polled => polled.map(Some),
+        }
+    });
+    let outcome = ended.await.ok_or(Ending::Abandon)?;
+    let parts = http.into_parts();
+    let stream = parts.io.into_inner();
+    match outcome {
+        None => return Ok(stream),
+        Some(Err(error)) if error.is_parse_version_h2() && client.begun.get() == 0 => {
+            return Err(Ending::Http2(stream.inner, parts.read_buf));
+        }
+        Some(Err(error)) if error.is_parse() => {
+            client.unread_body.set(true);
+            worker.malformed.report_http1(client, &error, &parts.read_buf);
+        }
+        Some(_) => {}
+    }
+    Err(Ending::Close(stream.inner))
+}
+
+/// The request being answered, kept where it can outlive hyper.
+struct InFlight {
+    client: Rc<ClientConnection>,
+    response: RefCell<Option<LocalBoxFuture<'static, Response<MeteredResponseBody>>>>,
+}
+
+impl InFlight {
+    fn poll(&self, cx: &mut Context<'_>) -> Poll<Response<MeteredResponseBody>> {
+        let mut response = self.response.borrow_mut();
+        let polled = response.as_mut().map_or(Poll::Pending, |response| response.as_mut().poll(cx));
+        response.take_if(|_| polled.is_ready());
+        polled
+    }
+
+    fn keep(&self, response: Response<MeteredResponseBody>) {
+        self.response.replace(Some(ready(response).boxed_local()));
+    }
+
+    /// A hyper that was left behind gets no response: it would close the connection after it.
+    fn poll_for_hyper(&self, cx: &mut Context<'_>) -> Poll<Result<Response<MeteredResponseBody>, Infallible>> {
+        match self.poll(cx) {
+            Poll::Ready(response) if self.client.splice.is_taken_over() => {
+                self.keep(response);
+                Poll::Pending
+            }
+            polled => polled.map(Ok),
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! What hyper reads and writes on an HTTP/1 connection: the client's stream, with the few things done
+//! to it that hyper has no way to do.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, Bytes};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::fragments::FragmentFinder;
+use crate::net::Stream;
+use crate::proxy::ClientConnection;
+use crate::server::http2::PREFACE;
+
+/// Gives a new hyper connection a request to which the waiting response can be the answer.
+const STAND_IN: &[u8] = b"PUT / HTTP/1.1\r\nte: trailers\r\n\r\n";
+
+pub(super) struct Http1Stream {
+    pub inner: Stream,
+    client: Rc<ClientConnection>,
+    /// What is left of [`STAND_IN`], which is read before anything else.
+    stand_in: &'static [u8],
+    /// While what has come so far may be the start of HTTP/2's preface, how much that is.
+    preface: Option<usize>,
+    fragments: FragmentFinder,
+    /// Interim responses that are partly written, so that nothing else may be.
+    interim: Bytes,
+}
+
+impl Http1Stream {
+    pub(super) fn new(inner: Stream, client: Rc<ClientConnection>) -> Self {
+        Self {
+            inner,
+            client,
+            stand_in: &[],
+            preface: Some(0),
+            fragments: FragmentFinder::default(),
+            interim: Bytes::new(),
+        }
+    }
+
+    /// Prepares for a new hyper connection, after a body has gone past the last one.
+    pub(super) fn restart(&mut self) {
+        self.client.splice.restart();
+        self.stand_in = STAND_IN;
+        self.fragments = FragmentFinder::after(self.client.begun.get());
+    }
+
+    /// hyper tells HTTP/2 from a bad HTTP/1 request only if its first read has the whole preface.
+    fn poll_first_read(&mut self, held: usize, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let start = buf.filled().len();
+        buf.put_slice(&PREFACE[..held.min(buf.remaining())]);
+        loop {
+            let before = buf.filled().len();
+            if Pin::new(&mut self.inner).poll_read(cx, buf)?.is_pending() {
+                self.preface = Some(before - start);
+                buf.set_filled(start);
+                return Poll::Pending;
+            }
+            let read = &buf.filled()[start..];
+            if buf.filled().len() == before || read.len() >= PREFACE.len() || !PREFACE.starts_with(read) {
+                self.preface = None;
+                return Poll::Ready(Ok(()));
+            }
+        }
+    }
+
+    fn poll_interim(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.interim.is_empty() {
+            let count = ready!(Pin::new(&mut self.inner).poll_write(cx, &self.interim))?;
+            self.interim.advance(count);
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncRead for Http1Stream {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        if !this.client.splice.allow_read() {
+            return Poll::Pending;
+        }
+        if !this.stand_in.is_empty() {
+            let (now, later) = this.stand_in.split_at(this.stand_in.len().min(buf.remaining()));
+            buf.put_slice(now);
+            this.stand_in = later;
+            return Poll::Ready(Ok(()));
+        }
+        let before = buf.filled().len();
+        match this.preface {
+            Some(held) => ready!(this.poll_first_read(held, cx, buf))?,
+            None => ready!(Pin::new(&mut this.inner).poll_read(cx, buf))?,
+        }
+        let read = &buf.filled()[before..];
+        this.client.received.update(|received| received + read.len() as u64);
+        this.client.first_fragment.update(|first| first.or_else(|| this.fragments.scan(read)));
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Http1Stream {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(buf)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        if let Some(swallowed) = self.client.splice.swallow(bufs)? {
+            return Poll::Ready(Ok(swallowed));
+        }
+        ready!(self.poll_interim(cx))?;
+        Pin::new(&mut self.inner).poll_write_vectored(cx, bufs)
+    }
+
+    /// Otherwise hyper would copy what it writes, placeholders included.
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    /// hyper flushes the stream only once its own buffer is empty. While a request has no response
+    /// yet, that is between two messages, which is where an interim response can go.
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_interim(cx))?;
+        if !self.client.interim.borrow().is_empty() {
+            self.interim = self.client.interim.take().into();
+            ready!(self.poll_interim(cx))?;
+        }
+        ready!(Pin::new(&mut self.inner).poll_flush(cx))?;
+        self.client.splice.flushed();
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,215 @@
+//! Follows the frames that an HTTP/2 client sends, for what h2 does not tell or does not bound.
+//!
+//! h2 queues a DATA frame as a slice of the buffer it was read into. So a small frame that waits, among
+//! others that are gone, keeps a whole buffer alive, and flow control does not count that.
+
+use smallvec::SmallVec;
+
+use super::fragments::FragmentSpoiler;
+use crate::proxy::SMALL_DATA_FRAME;
+
+pub(in crate::server) const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+/// The protocol's least. h2's read buffers grow to fit a frame, so this also bounds [`READ_BUFFER`].
+pub(super) const MAX_FRAME_SIZE: usize = 16 * 1024;
+/// The most that one queued frame keeps alive.
+pub(super) const READ_BUFFER: u64 = 2 * MAX_FRAME_SIZE as u64;
+
+const HEADER_SIZE: usize = 9;
+const DATA: u8 = 0;
+const HEADERS: u8 = 1;
+const WINDOW_UPDATE: u8 = 8;
+const CONTINUATION: u8 = 9;
+const END_HEADERS: u8 = 0x04;
+const PADDED: u8 = 0x08;
+const PRIORITY: u8 = 0x20;
+
+/// What one read held.
+#[derive(Debug, Default, PartialEq)]
+pub(super) struct Findings {
+    /// How many bytes are left at the start of the input.
+    pub kept: usize,
+    pub small_frames: u64,
+    /// The bytes of other frames that those may keep alive.
+    pub pinned: u64,
+    /// The sum of all window updates.
+    pub credit: u64,
+    pub fragment: bool,
+}
+
+pub(super) struct FrameFilter {
+    header: SmallVec<[u8; HEADER_SIZE]>,
+    frame: Frame,
+    /// A header block has begun and not ended, so no other frame may come.
+    in_block: bool,
+    fragments: FragmentSpoiler,
+    /// Bytes that h2 has been given.
+    position: u64,
+    /// Streams that lately had a small DATA frame, and where that ended.
+    recent: SmallVec<[(u32, u64); 4]>,
+}
+
+/// The frame whose payload is being read.
+#[derive(Default)]
+struct Frame {
+    kind: Option<u8>,
+    flags: u8,
+    length: usize,
+    offset: usize,
+    padding: usize,
+    increment: u32,
+    dropped: bool,
+}
+
+impl FrameFilter {
+    pub(super) fn new() -> Self {
+        Self {
+            header: SmallVec::new(),
+            frame: Frame { length: PREFACE.len(), ..Frame::default() },
+            in_block: false,
+            fragments: FragmentSpoiler::default(),
+            position: 0,
+            recent: SmallVec::new(),
+        }
+    }
+
+    /// Takes the connection's next bytes. Frames of unknown types, which h2 would ignore, are removed.
+    pub(super) fn filter(&mut self, input: &mut [u8]) -> Findings {
+        let mut found = Findings::default();
+        let mut start = 0;
+        while start < input.len() {
+            let rest = &mut input[start..];
+            let count = match self.frame.length - self.frame.offset {
+                0 => self.read_header(rest, &mut found),
+                left => {
+                    let count = left.min(rest.len());
+                    self.read_payload(&mut rest[..count], &mut found);
+                    count
+                }
+            };
+            if !self.frame.dropped {
+                if found.kept < start {
+                    input.copy_within(start..start + count, found.kept);
+                }
+                found.kept += count;
+                self.position += count as u64;
+            }
+            start += count;
+        }
+        found
+    }
+
+    fn read_header(&mut self, input: &[u8], found: &mut Findings) -> usize {
+        let count = input.len().min(HEADER_SIZE - self.header.len());
+        self.header.extend_from_slice(&input[..count]);
+        self.frame = Frame::default();
+        let [high, middle, low, kind, flags, a, b, c, d] = self.header[..] else { return count };
+        self.header.clear();
+        let length = u32::from_be_bytes([0, high, middle, low]) as usize;
+        // Only if h2 has seen none of it, and would not have to take it for an error.
+        let dropped = kind > CONTINUATION && count == HEADER_SIZE && !self.in_block && length <= MAX_FRAME_SIZE;
+        self.frame = Frame { kind: Some(kind), flags, length, dropped, ..Frame::default() };
+        let most_padding = if flags & PADDED == 0 { 0 } else { 256 };
+        match kind {
+            HEADERS | CONTINUATION => self.in_block = flags & END_HEADERS == 0,
+            DATA if (1..SMALL_DATA_FRAME + most_padding).contains(&length) => {
+                let start = self.position + count as u64 - HEADER_SIZE as u64;
+                found.small_frames += 1;
+                found.pinned += self.gap(u32::from_be_bytes([a, b, c, d]), start, (HEADER_SIZE + length) as u64);
+            }
+            _ => {}
+        }
+        count
+    }
+
+    /// How much lies between this small frame and its stream's last one, up to a buffer's worth.
+    fn gap(&mut self, stream: u32, start: u64, size: u64) -> u64 {
+        let last = self.recent.iter().find(|(known, _)| *known == stream);
+        let gap = last.map_or(READ_BUFFER, |(_, end)| (start - end).min(READ_BUFFER));
+        self.recent.retain(|(known, end)| *known != stream && start - *end < READ_BUFFER);
+        self.recent.truncate(15);
+        self.recent.push((stream, start + size));
+        gap
+    }
+
+    fn read_payload(&mut self, input: &mut [u8], found: &mut Findings) {
+        let frame = &mut self.frame;
+        let span = frame.offset..frame.offset + input.len();
+        frame.offset = span.end;
+        match frame.kind {
+            Some(WINDOW_UPDATE) => {
+                frame.increment = input.iter().fold(frame.increment, |sum, &byte| sum << 8 | u32::from(byte));
+                found.credit += u64::from(if span.end == frame.length { frame.increment } else { 0 });
+            }
+            Some(CONTINUATION) => found.fragment |= self.fragments.scan(input),
+            Some(HEADERS) => {
+                let padded = frame.flags & PADDED != 0;
+                if padded && span.start == 0 {
+                    frame.padding = input[0].into();
+                }
+                let block_start = usize::from(padded) + if frame.flags & PRIORITY == 0 { 0 } else { 5 };
+                let block_end = frame.length.saturating_sub(frame.padding);
+                let [from, to] = [block_start, block_end].map(|at| at.clamp(span.start, span.end) - span.start);
+                found.fragment |= self.fragments.scan(&mut input[from..to.max(from)]);
+            }
+            _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
+        [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
+    }
+
+    /// What h2 gets of `frames` when they are read `piece` bytes at a time, and all the findings.
+    fn filtered(frames: &[Vec<u8>], piece: usize) -> (Vec<u8>, Findings) {
+        let mut filter = FrameFilter::new();
+        let mut kept = Vec::new();
+        let mut all = Findings::default();
+        for input in [PREFACE, &frames.concat()].concat().chunks_mut(piece) {
+            let found = filter.filter(input);
+            kept.extend_from_slice(&input[..found.kept]);
+            all.small_frames += found.small_frames;
+            all.pinned += found.pinned;
+            all.credit += found.credit;
+            all.fragment |= found.fragment;
+        }
+        (kept.split_off(PREFACE.len()), all)
+    }
+
+    #[test]
+    fn blocks_and_window_updates_are_found_however_the_input_is_cut() {
+        let frames = |hash| {
+            [
+                frame(HEADERS, PADDED | PRIORITY, 1, b"\x02\x04\x04\x04\x04\x04\x04\x03/##"),
+                frame(CONTINUATION, END_HEADERS, 1, &[hash, b'a']),
+                frame(DATA, 0, 1, b"\x04\x01#"),
+                frame(WINDOW_UPDATE, 0, 0, &70_000_u32.to_be_bytes()),
+            ]
+        };
+        for piece in 1..100 {
+            let found = Findings { kept: 0, small_frames: 1, pinned: READ_BUFFER, credit: 70_000, fragment: true };
+            assert_eq!(filtered(&frames(b'#'), piece), (frames(b'>').concat(), found), "{piece}");
+        }
+    }
+
+    #[test]
+    fn unknown_frames_are_removed_unless_they_are_an_error() {
+        let [data, unknown, head] = [frame(DATA, 0, 1, b"x"), frame(0xee, 0, 0, &[7; 8000]), frame(HEADERS, 0, 3, b"")];
+        let (kept, found) =
+            filtered(&[data.clone(), unknown.clone(), data.clone(), head.clone(), unknown.clone()], 1 << 20);
+        assert_eq!((kept, found.pinned), ([&data[..], &data, &head, &unknown].concat(), READ_BUFFER));
+    }
+
+    #[test]
+    fn a_small_frame_is_charged_for_what_lies_between_it_and_the_last() {
+        let [small, other] = [frame(DATA, 0, 1, &[0; 300]), frame(DATA, 0, 3, &[0; 9991])];
+        let pinned = |between: usize| {
+            filtered(&[small.clone(), other.repeat(between), small.clone()], 1000).1.pinned - READ_BUFFER
+        };
+        assert_eq!([0, 1, 10].map(pinned), [0, 10_000, READ_BUFFER]);
+    }
+}

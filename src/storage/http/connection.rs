@@ -1,0 +1,51 @@
+//! One connection to storage, plain or TLS, with what has been read from it and not yet decoded.
+
+use std::io;
+use std::pin::pin;
+use std::task::{Context, Poll};
+
+use bytes::BytesMut;
+use futures_util::FutureExt;
+use tokio::io::AsyncReadExt;
+use tokio::task::coop::unconstrained;
+use tokio::time::Instant;
+
+use crate::net::{LazyTimer, Stream};
+
+const SMALLEST_READ: usize = 8 * 1024;
+const LARGEST_READ: usize = 256 * 1024;
+
+pub(super) struct Connection {
+    pub stream: Stream,
+    /// Has no memory while it is empty and storage is silent, which keeps slow uploads cheap.
+    pub input: BytesMut,
+    pub timer: LazyTimer,
+    /// When to stop reusing it, because the name it was dialled by may point elsewhere by then.
+    pub retire_at: Option<Instant>,
+    read_size: usize,
+}
+
+impl Connection {
+    pub(super) fn new(stream: Stream, retire_at: Option<Instant>) -> Box<Self> {
+        let timer = LazyTimer::default();
+        Box::new(Self { stream, input: BytesMut::new(), timer, retire_at, read_size: SMALLEST_READ })
+    }
+
+    /// Appends to `input`, and returns how much. Zero means that storage has closed.
+    pub(super) fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        self.input.reserve(self.read_size);
+        let read = pin!(self.stream.read_buf(&mut self.input)).poll(cx);
+        match read {
+            Poll::Ready(Ok(count)) => self.read_size = (2 * count).clamp(SMALLEST_READ, LARGEST_READ),
+            _ if self.input.is_empty() => self.input = BytesMut::new(),
+            _ => {}
+        }
+        read
+    }
+
+    /// Whether storage has neither closed nor sent a byte that no request asked for.
+    pub(super) fn is_quiet(&mut self) -> bool {
+        // Outside tokio's budget, or "nothing to read" might only mean "not now".
+        self.input.is_empty() && unconstrained(self.stream.read(&mut [0])).now_or_never().is_none()
+    }
+}

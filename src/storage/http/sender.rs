@@ -1,0 +1,202 @@
+//! The sending half of an exchange: takes a request's body as fast as storage takes it from us.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::HeaderMap;
+use smallvec::SmallVec;
+use tokio::io::AsyncWrite;
+use tokio::time::Instant;
+
+use super::codec::{BodyEncoder, CodecError, RequestHead, ResponseHead};
+use super::connection::Connection;
+use super::error::{ExchangeError, StorageError};
+use crate::net::{BodyPart, SpliceBuffer};
+
+/// Backpressure is not a stall, even where storage is expected to answer quickly.
+const SHORTEST_WRITE_TIMEOUT: Duration = Duration::from_secs(10);
+/// What one vectored write is given.
+const WRITE_SIZE: usize = 256 * 1024;
+const WRITE_PIECES: usize = 48;
+
+/// Where a request's body comes from, and where its interim responses go.
+pub(crate) trait BodySource {
+    type Error;
+
+    /// Whether the client holds the body back until it is told to go on.
+    fn awaits_continue(&self) -> bool;
+
+    /// The first spliced part may come only while `may_splice`. From then on all parts are spliced.
+    fn poll_part(&mut self, cx: &mut Context<'_>, may_splice: bool) -> Poll<Option<Result<BodyPart, Self::Error>>>;
+
+    /// Storage is behind, so the body will not be polled for a while.
+    fn pause(&mut self);
+
+    fn forward_interim(&mut self, response: ResponseHead);
+}
+
+#[derive(Default)]
+pub(super) struct Sender {
+    /// The head and `pieces` go out back to back, and `written` counts across them.
+    head: Vec<u8>,
+    pieces: SmallVec<[Bytes; 1]>,
+    written: usize,
+    /// Follows `pieces`.
+    spliced: Option<SpliceBuffer>,
+    encoder: BodyEncoder,
+    pub may_splice: bool,
+    /// While the request can be sent again, how many more bytes of body may be kept for that.
+    pub replay_room: Option<usize>,
+    /// When nothing was left to write, because the request had ended or a write had failed.
+    pub finished_at: Option<Instant>,
+    pub write_failed: bool,
+    /// How long storage has been kept waiting for the body, before and since `starved_since`.
+    starved: Duration,
+    starved_since: Option<Instant>,
+}
+
+impl Sender {
+    pub(super) fn new(head: RequestHead) -> Self {
+        let (head, encoder) = head.finish();
+        Self { head, encoder, ..Self::default() }
+    }
+
+    /// Hands the rest of the work on, for after the response's head. Splicing cannot begin then: it
+    /// would replace the hyper connection that is writing that response.
+    pub(super) fn take(&mut self) -> Self {
+        Self { may_splice: false, replay_room: None, ..std::mem::take(self) }
+    }
+
+    /// Starts over for another connection, if all that was sent is still here.
+    pub(super) fn rewind(&mut self) -> bool {
+        self.written = 0;
+        self.finished_at = None;
+        self.write_failed = false;
+        self.replay_room.take().is_some()
+    }
+
+    /// Whether the source has given the whole body.
+    pub(super) fn has_whole_body(&self) -> bool {
+        self.encoder.is_complete()
+    }
+
+    pub(super) fn starved_for(&self) -> Duration {
+        self.starved + self.starved_since.map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    /// Sends all it can. Ready once that is the whole request, or once a write has failed: storage
+    /// may have answered and closed, and only reading will tell.
+    pub(super) fn poll_send<S: BodySource>(
+        &mut self,
+        connection: &mut Connection,
+        source: &mut S,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<(), ExchangeError<S::Error>>> {
+        loop {
+            // Before the first write too, so that a small body shares a packet with its head.
+            let has_room = self.spliced.is_none() && (self.written == 0 || self.written == self.size());
+            let starved = has_room && !self.write_failed && self.poll_source(source, cx)?.is_pending();
+            if self.poll_write(connection, cx).is_pending() {
+                self.end_starvation();
+                source.pause();
+                return Poll::Pending;
+            }
+            if self.has_whole_body() || self.write_failed {
+                self.finished_at.get_or_insert_with(Instant::now);
+                return Poll::Ready(Ok(()));
+            }
+            if starved {
+                self.starved_since.get_or_insert_with(Instant::now);
+                return Poll::Pending;
+            }
+        }
+    }
+
+    /// Takes parts of the body until there are enough for one write.
+    fn poll_source<S: BodySource>(
+        &mut self,
+        source: &mut S,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<(), ExchangeError<S::Error>>> {
+        while !self.has_whole_body()
+            && self.spliced.is_none()
+            && self.pieces.len() < WRITE_PIECES
+            && self.size() < WRITE_SIZE
+        {
+            let part = ready!(source.poll_part(cx, self.may_splice)).transpose().map_err(ExchangeError::Body)?;
+            self.end_starvation();
+            self.push(part)?;
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn push(&mut self, part: Option<BodyPart>) -> Result<(), CodecError> {
+        let room = self.replay_room.take().filter(|_| self.pieces.len() < WRITE_PIECES / 2);
+        match part {
+            Some(BodyPart::Data(data)) => {
+                self.replay_room = room.and_then(|room| room.checked_sub(data.len()));
+                self.encoder.data(data, &mut self.pieces)
+            }
+            Some(BodyPart::Spliced(buffer)) => self.encoder.skip(self.spliced.insert(buffer).len()),
+            Some(BodyPart::Trailers(trailers)) => self.encoder.end(&trailers, &mut self.pieces),
+            None => self.encoder.end(&HeaderMap::new(), &mut self.pieces),
+        }
+    }
+
+    fn end_starvation(&mut self) {
+        self.starved = self.starved_for();
+        self.starved_since = None;
+    }
+
+    fn size(&self) -> usize {
+        self.head.len() + self.pieces.iter().map(Bytes::len).sum::<usize>()
+    }
+
+    /// Writes what has been taken from the source, and takes no more.
+    pub(super) fn poll_write(&mut self, connection: &mut Connection, cx: &mut Context<'_>) -> Poll<()> {
+        self.write_failed = self.write_failed || ready!(self.poll_write_all(connection, cx)).is_err();
+        Poll::Ready(())
+    }
+
+    fn poll_write_all(&mut self, connection: &mut Connection, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while self.written < self.size() {
+            let mut slices = SmallVec::<[_; 4]>::new();
+            slices.push(IoSlice::new(&self.head));
+            slices.extend(self.pieces.iter().map(|piece| IoSlice::new(piece)));
+            let mut unwritten = &mut slices[..];
+            IoSlice::advance_slices(&mut unwritten, self.written);
+            self.written += ready!(Pin::new(&mut connection.stream).poll_write_vectored(cx, unwritten))?;
+        }
+        if self.replay_room.is_none() {
+            self.head = Vec::new();
+            self.pieces.clear();
+            self.written = 0;
+        }
+        ready!(Pin::new(&mut connection.stream).poll_flush(cx))?;
+        while let Some(buffer) = &mut self.spliced {
+            ready!(buffer.poll_drain(connection.stream.socket(), cx))?;
+            self.spliced.take_if(|buffer| buffer.is_empty());
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// Ready when storage has for too long neither taken nor said anything. While it is the source
+    /// that is waited for, the source keeps the time.
+    pub(super) fn poll_timeout(
+        &self,
+        connection: &mut Connection,
+        timeout: Duration,
+        cx: &mut Context<'_>,
+    ) -> Poll<StorageError> {
+        let socket = connection.stream.socket();
+        let (since, timeout) = match (socket.blocked_since(), self.finished_at) {
+            (Some(since), _) => (since, timeout.max(SHORTEST_WRITE_TIMEOUT)),
+            (None, Some(since)) => (since, timeout),
+            (None, None) => return Poll::Pending,
+        };
+        socket.poll_stalled(since, timeout, &mut connection.timer, cx).map(|()| StorageError::TimedOut)
+    }
+}
