@@ -17,6 +17,8 @@ mod path;
 mod range;
 #[path = "fuzz/checks/reply.rs"]
 mod reply;
+#[path = "fuzz/checks/response.rs"]
+mod response;
 #[path = "fuzz/checks/s3.rs"]
 mod s3;
 
@@ -69,6 +71,11 @@ fn ranges() {
 #[test]
 fn replies() {
     explore(reply::check, include_str!("fuzz/tokens/reply"));
+}
+
+#[test]
+fn storage_responses() {
+    explore(response::check, include_str!("fuzz/tokens/response"));
 }
 
 #[test]

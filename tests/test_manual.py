@@ -1,5 +1,6 @@
 """The manual says what is so: the README's commands work, links lead somewhere, and imports follow the architecture."""
 
+import graphlib
 import json
 import re
 import shutil
@@ -52,3 +53,43 @@ def test_imports_point_the_way_the_architecture_says():
         for source in (REPOSITORY / "src" / module).rglob("*.rs"):
             used = set(re.findall(r"crate::(\w+)", source.read_text())) & set(modules)
             assert used <= {module, *allowed}, source
+
+
+def rust_imports() -> dict[tuple, set[tuple]]:
+    """For each file of the product, as a module path, the files it imports from. Re-exports are followed."""
+    sources = {}
+    for file in (REPOSITORY / "src").rglob("*.rs"):
+        module = tuple(part for part in file.relative_to(REPOSITORY / "src").with_suffix("").parts if part not in ("mod", "lib"))
+        if "tests" not in module:
+            sources[module] = file.read_text().split("#[cfg(test)]\nmod tests {")[0]
+
+    def paths(tree: str) -> list[list[str]]:
+        while nested := re.search(r"([\w:]+)::\{([^{}]*)\}", tree):
+            tree = tree.replace(nested[0], ",".join(f"{nested[1]}::{name.strip()}" for name in nested[2].split(",") if name.strip()))
+        return [path.split()[0].split("::") for path in tree.split(",")]
+
+    uses = {module: [path for tree in re.findall(r"^\s*(?:pub\S*(?: \S+\))? )?use ([^;]+);", text, re.MULTILINE) for path in paths(tree)] for module, text in sources.items()}
+
+    def resolve(module: tuple, path: list[str]) -> tuple | None:
+        first, *rest = path
+        place = {"crate": (), "super": module[:-1], "self": module}.get(first, (*module, first))
+        if place not in sources:
+            return None
+        for name in rest:
+            if (*place, name) not in sources:
+                again = [other for other in uses[place] if other[-1] == name]
+                return resolve(place, again[0]) if again else place
+            place = (*place, name)
+        return place
+
+    return {module: {found for path in uses[module] if (found := resolve(module, path))} - {module} for module in sources}
+
+
+def test_no_files_import_each_other_but_an_owner_and_its_parts():
+    imports = rust_imports()
+    assert ("proxy", "state", "connection") in imports["server", "watchdog"], "re-exports are followed"
+    # A worker owns its connections, which own their protocols; a socket queues its own writes; TOML nodes hold tables.
+    owners = {("server", "worker"), ("server", "connection"), ("net", "socket"), ("config", "node")}
+    for module, used in imports.items():
+        used -= {other for other in used if other == module[: len(other)] or (other in owners and other[0] == module[0])}
+    graphlib.TopologicalSorter(imports).prepare()

@@ -26,6 +26,9 @@ pub(super) enum Clock {
     System,
     #[cfg(test)]
     Manual(Arc<AtomicU64>),
+    /// Follows tokio's clock from this instant, so that it can be paused.
+    #[cfg(test)]
+    Tokio(tokio::time::Instant),
 }
 
 impl Clock {
@@ -34,6 +37,8 @@ impl Clock {
             Self::System => unix_now(),
             #[cfg(test)]
             Self::Manual(time) => time.load(Ordering::Relaxed),
+            #[cfg(test)]
+            Self::Tokio(start) => SECOND + micros(start.elapsed()),
         }
     }
 }

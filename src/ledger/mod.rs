@@ -49,6 +49,9 @@ pub(crate) struct Health {
 pub(crate) struct Ledger {
     memory: Arc<Memory>,
     redis: Option<Arc<Redis>>,
+    /// How long after it has acted the memory ledger replies, as Redis does.
+    #[cfg(test)]
+    latency: std::time::Duration,
 }
 
 impl Ledger {
@@ -67,12 +70,17 @@ impl Ledger {
     ) -> Result<Self, LedgerError> {
         let memory = Arc::new(Memory::new(settings.max_counters, clock.clone()));
         let redis = settings.redis.as_ref().map(|redis| Redis::new(redis, memory.clone(), observer, clock));
-        Ok(Self { redis: redis.transpose()?.map(Arc::new), memory })
+        Ok(Self {
+            redis: redis.transpose()?.map(Arc::new),
+            memory,
+            #[cfg(test)]
+            latency: Default::default(),
+        })
     }
 
     /// The same counters and breakers, with Redis connections of its own on the runtime that uses it.
     pub(crate) fn for_worker(&self) -> Self {
-        Self { memory: self.memory.clone(), redis: self.redis.as_ref().map(|redis| Arc::new(redis.for_worker())) }
+        Self { redis: self.redis.as_ref().map(|redis| Arc::new(redis.for_worker())), ..self.clone() }
     }
 
     /// Charges every counter or none.
@@ -97,15 +105,26 @@ impl Ledger {
     fn decide(&self, charges: &[Charge<'_>], mode: Mode) -> MaybeReady<Result<Decision, LedgerError>> {
         match &self.redis {
             Some(redis) => redis.charge(charges, mode),
-            None => MaybeReady::ready(self.memory.decide(charges, mode)),
+            None => self.reply(self.memory.decide(charges, mode)),
         }
+    }
+
+    fn reply<T: Send + 'static>(&self, result: T) -> MaybeReady<T> {
+        #[cfg(test)]
+        if let Some(latency) = Some(self.latency).filter(|latency| !latency.is_zero()) {
+            return MaybeReady::Waiting(Box::pin(async move {
+                tokio::time::sleep(latency).await;
+                result
+            }));
+        }
+        MaybeReady::ready(result)
     }
 
     /// Refunds and releases slots, as far as their backends can be reached.
     pub(crate) fn settle(&self, items: &[Settlement<'_>]) -> MaybeReady<Settled> {
         match &self.redis {
             Some(redis) if items.iter().any(|item| item.backend == Backend::Redis) => redis.settle(items),
-            _ => MaybeReady::ready(items.iter().map(|item| self.memory.settle(item)).collect()),
+            _ => self.reply(items.iter().map(|item| self.memory.settle(item)).collect()),
         }
     }
 

@@ -67,6 +67,11 @@ impl Socket {
         let _ = self.tcp.ready(Interest::ERROR).await;
     }
 
+    /// Whether [`Socket::reset`] would complete, which costs much less than polling it.
+    pub(crate) fn is_reset(&self) -> bool {
+        self.tcp.try_io(Interest::ERROR, || Ok(())).is_ok()
+    }
+
     /// Since when the peer has not taken a byte we want to send.
     pub(crate) fn blocked_since(&self) -> Option<Instant> {
         self.blocked.get().then(|| self.progress_at.get())

@@ -55,6 +55,15 @@ impl Stream {
         &self.socket
     }
 
+    /// Pending only if a read is certain to be, which spares the caller from making room for one.
+    pub(crate) fn poll_may_read(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.tls.is_some() || self.read_ahead.is_some() {
+            Poll::Ready(Ok(()))
+        } else {
+            self.socket.tcp.poll_read_ready(cx)
+        }
+    }
+
     pub(crate) fn negotiated_http2(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.get_ref().1.alpn_protocol() == Some(b"h2"))
     }

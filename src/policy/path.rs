@@ -38,22 +38,41 @@ pub(super) struct RawPath<'a> {
     has_escapes: bool,
     has_encoded_slash: bool,
     has_dot_segment: bool,
+    /// It has a `;` or a `\`.
+    has_separators: bool,
 }
+
+const NUL: u8 = 1;
+const ESCAPE: u8 = 2;
+const DOT: u8 = 4;
+const SEPARATOR: u8 = 8;
+
+/// For each byte, which of the above it is, so that one pass over a path finds them all.
+const CLASSES: [u8; 256] = {
+    let mut classes = [0; 256];
+    classes[0] = NUL;
+    classes[b'%' as usize] = ESCAPE;
+    classes[b'.' as usize] = DOT;
+    classes[b';' as usize] = SEPARATOR;
+    classes[b'\\' as usize] = SEPARATOR;
+    classes
+};
 
 impl<'a> RawPath<'a> {
     pub(super) fn new(bytes: &'a [u8]) -> Option<Self> {
-        if bytes.first() != Some(&b'/') || bytes.contains(&0) {
+        let found = bytes.iter().fold(0, |found, &byte| found | CLASSES[usize::from(byte)]);
+        if bytes.first() != Some(&b'/') || found & NUL != 0 {
             return None;
         }
-        let has_escapes = bytes.contains(&b'%');
+        let has_escapes = found & ESCAPE != 0;
         let has = |escape: &[u8]| has_escapes && bytes.windows(3).any(|window| window.eq_ignore_ascii_case(escape));
         if has(b"%00") {
             return None;
         }
         let has_encoded_slash = has(b"%2f");
         let has_dot_segment =
-            (has_escapes || bytes.contains(&b'.')) && split(bytes, has_encoded_slash).any(|raw| dots(raw).is_some());
-        Some(Self { bytes, has_escapes, has_encoded_slash, has_dot_segment })
+            found & (ESCAPE | DOT) != 0 && split(bytes, has_encoded_slash).any(|raw| dots(raw).is_some());
+        Some(Self { bytes, has_escapes, has_encoded_slash, has_dot_segment, has_separators: found & SEPARATOR != 0 })
     }
 
     /// The first `limit` segments. Allocates only for escapes and dot segments, or beyond eight segments.
@@ -73,6 +92,11 @@ impl<'a> RawPath<'a> {
         self.decode(kept.into_iter(), limit)
     }
 
+    /// Whether all servers read it alike, as they do most paths.
+    pub(super) fn has_one_reading(&self) -> bool {
+        !(self.has_encoded_slash || self.has_dot_segment || self.has_separators)
+    }
+
     /// The readings that might give other segments than [`Reading::NORMAL`]. Most paths have none.
     pub(super) fn other_readings(&self) -> impl Iterator<Item = Reading> {
         const RESOLUTIONS: [(Dots, bool); 5] =
@@ -87,7 +111,7 @@ impl<'a> RawPath<'a> {
 
     /// The path as servers see it that drop `;` parameters, take `\` for `/`, or do both. Most paths have neither.
     pub(super) fn respellings(&self) -> Vec<Vec<u8>> {
-        if !self.bytes.contains(&b';') && !self.bytes.contains(&b'\\') {
+        if !self.has_separators {
             return Vec::new();
         }
         let (bare, slashed) = (without_parameters(self.bytes), with_forward_slashes(self.bytes));

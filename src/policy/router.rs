@@ -39,21 +39,21 @@ pub(crate) struct Matched<'a> {
     /// Position in `[[routes]]`.
     pub index: usize,
     pub pattern: &'a str,
-    plan: &'a Plan,
-    /// The segments at `plan.keyed`, as they appear in keys.
+    entry: &'a CompiledRoute,
+    /// The segments at `entry.keyed`, as they appear in keys.
     values: SmallVec<[CompactString; 2]>,
 }
 
 impl Matched<'_> {
     /// Each bucket's position, with the values of the parameters it is counted per.
     pub(super) fn buckets(&self) -> impl Iterator<Item = (usize, impl Iterator<Item = &str>)> {
-        let buckets = self.plan.route.buckets.iter().zip(&self.plan.params);
+        let buckets = self.entry.route.buckets.iter().zip(&self.entry.params);
         buckets.map(|(&bucket, slots)| (bucket, slots.iter().map(|&slot| self.values[slot].as_str())))
     }
 }
 
 /// A route with its parameters looked up in advance.
-struct Plan {
+struct CompiledRoute {
     route: Route,
     /// Positions of the segments that counters are keyed by.
     keyed: Vec<usize>,
@@ -61,7 +61,7 @@ struct Plan {
     params: Vec<Vec<usize>>,
 }
 
-impl Plan {
+impl CompiledRoute {
     fn new(route: Route, buckets: &[Bucket]) -> Self {
         let positions =
             |&bucket: &usize| buckets[bucket].per.params.iter().filter_map(|name| route.path.position(name));
@@ -75,7 +75,7 @@ impl Plan {
 }
 
 pub(super) struct Router {
-    plans: Vec<Plan>,
+    compiled: Vec<CompiledRoute>,
     any_host: Trie,
     by_host: HashMap<Vec<u8>, Trie>,
     /// One more than the segments of the longest pattern: further ones cannot affect a match.
@@ -84,7 +84,8 @@ pub(super) struct Router {
 
 impl Router {
     pub(super) fn new(routes: Vec<Route>, buckets: &[Bucket]) -> Self {
-        let mut router = Self { plans: Vec::new(), any_host: Trie::default(), by_host: HashMap::default(), depth: 1 };
+        let mut router =
+            Self { compiled: Vec::new(), any_host: Trie::default(), by_host: HashMap::default(), depth: 1 };
         for (index, route) in routes.into_iter().enumerate() {
             let trie = match &route.host {
                 Some(host) => router.by_host.entry(host.key.clone().into_bytes()).or_default(),
@@ -92,13 +93,13 @@ impl Router {
             };
             trie.add(&route.path, index);
             router.depth = router.depth.max(route.path.segments.len() + 1);
-            router.plans.push(Plan::new(route, buckets));
+            router.compiled.push(CompiledRoute::new(route, buckets));
         }
         router
     }
 
     pub(super) fn routes(&self) -> impl Iterator<Item = &Route> {
-        self.plans.iter().map(|plan| &plan.route)
+        self.compiled.iter().map(|entry| &entry.route)
     }
 
     pub(super) fn route(&self, method: &Method, host: Option<&str>, raw_path: &str) -> Result<Matched<'_>, RouteError> {
@@ -109,7 +110,7 @@ impl Router {
         };
         let segments = path.segments(Reading::NORMAL, self.depth);
         let found = find(&segments);
-        let keyed = found.map_or(&[][..], |index| &self.plans[index].keyed);
+        let keyed = found.map_or(&[][..], |index| &self.compiled[index].keyed);
         // Storage gets the path as it was sent, so its reading must lead to the same counters as ours.
         let differs = |path: &RawPath<'_>, reading| {
             let other = path.segments(reading, self.depth);
@@ -119,20 +120,20 @@ impl Router {
         let respelt_differs = |respelt: &Vec<u8>| {
             RawPath::new(respelt).is_none_or(|path| differs(&path, Reading::NORMAL) || others_differ(&path))
         };
-        if others_differ(&path) || path.respellings().iter().any(respelt_differs) {
+        if !path.has_one_reading() && (others_differ(&path) || path.respellings().iter().any(respelt_differs)) {
             return Err(RouteError::Ambiguous);
         }
         let index = found.ok_or(RouteError::NotFound)?;
-        let plan = &self.plans[index];
+        let entry = &self.compiled[index];
         let values = keyed.iter().map(|&at| scope_value(&segments[at])).collect();
-        Ok(Matched { index, pattern: plan.route.path.as_str(), plan, values })
+        Ok(Matched { index, pattern: entry.route.path.as_str(), entry, values })
     }
 
     /// Tries the route with the requests least likely to match any other. If earlier routes take
     /// all of those, returns one of them.
     pub(super) fn shadowed_by(&self, index: usize) -> Option<usize> {
         const UNNAMED: &str = "\0";
-        let Route { methods, host, path, .. } = &self.plans[index].route;
+        let Route { methods, host, path, .. } = &self.compiled[index].route;
         let host = host.as_ref().map(|host| host.to_string().replace('*', UNNAMED));
         let methods = if methods.is_empty() { vec![None] } else { methods.iter().map(Some).collect() };
         let segment = |at: usize| {
@@ -152,7 +153,7 @@ impl Router {
     /// A `method` of `None` stands for one that no route names.
     fn find(&self, method: Option<&Method>, host: Option<&str>, segments: &[Cow<'_, [u8]>]) -> Option<usize> {
         let eligible = |index: usize| {
-            let methods = &self.plans[index].route.methods;
+            let methods = &self.compiled[index].route.methods;
             methods.is_empty() || method.is_some_and(|method| methods.contains(method))
         };
         let mut best = usize::MAX;

@@ -14,6 +14,7 @@ mod upstream;
 use std::future::poll_fn;
 use std::rc::Rc;
 
+use futures_util::future::LocalBoxFuture;
 use http::header::CONNECTION;
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::Incoming;
@@ -40,19 +41,19 @@ pub(crate) fn handle(
     context: Rc<ProxyContext>,
     connection: Rc<ClientConnection>,
     request: Request<Incoming>,
-) -> impl Future<Output = Response<MeteredResponseBody>> {
+) -> LocalBoxFuture<'static, Response<MeteredResponseBody>> {
     // Before the first poll, so that the connection knows of the request at once.
     let (mut head, body) = request.into_parts();
     let summary = HeaderSummary::of(&head.headers, context.settings().policy.ip_header());
     let mut body = RequestBody::new(ClientBody::new(body, &head, summary, &connection, context.settings()));
     let mut guard = RequestGuard::new(context.clone(), connection.clone(), &head, summary);
 
-    async move {
+    Box::pin(async move {
         let outcome: Result<_, Refusal> = async {
             // Check the request, and answer it here if it is not for storage.
             let Settings { policy, limits, .. } = context.settings();
             check_connection(&connection)?;
-            head::normalise(&mut head, summary, body.client.framed_length(), limits)?;
+            let host = head::normalise(&mut head, summary, body.client.framed_length(), limits)?;
             body.client.confirm_if_empty().await?;
             if let Some(own) = endpoints::respond(&context, &connection, &head) {
                 return Ok(own.await?.map(ResponseSource::Text));
@@ -60,14 +61,15 @@ pub(crate) fn handle(
 
             // Match the route, identify the client, and write the head that storage will get.
             let (upstream, forwarding) = {
-                let route = policy.route(&head.method, head::host(&head), head.uri.path()).map_err(no_route)?;
+                let name = host.as_ref().and_then(|host| host.to_str().ok());
+                let route = policy.route(&head.method, name, head.uri.path()).map_err(no_route)?;
                 let peer = connection.peer(&context.snapshot);
                 let client = policy.identify(&peer, &head.headers, &head.uri);
                 guard.record_route(&route);
                 guard.account.open(policy.counters(&route, &client), &client.id, client.unverified);
                 let forwarding = match peer.trusted {
-                    true => Forwarding::proxied(&connection, &mut head.headers, client.forwarded),
-                    false => Forwarding::direct(&connection, &mut head.headers, summary, policy.ip_header()),
+                    true => Forwarding::proxied(&connection, &mut head.headers, host, client.forwarded),
+                    false => Forwarding::direct(&connection, &mut head.headers, host, summary, policy.ip_header()),
                 };
                 (context.upstream(route.index), forwarding)
             };
@@ -75,7 +77,7 @@ pub(crate) fn handle(
             // Admit, and send the metered body until storage answers.
             guard.account.admit(body.client.declared()).await?;
             body.start(&guard.account, &context.services);
-            let mut request = upstream.prepare(head, body.client.framed_length(), forwarding, &connection);
+            let mut request = upstream.prepare(head, summary, body.client.framed_length(), forwarding, &connection);
             let sent = request.send(&mut body.metered(&mut guard.account), &context.services.recorder).await;
 
             // Refund, unless storage is still reading, and charge the download.
@@ -123,7 +125,7 @@ pub(crate) fn handle(
             None
         };
         response.map(|source| MeteredResponseBody::new(source, unsent, guard))
-    }
+    })
 }
 
 /// Refuses a request for what only its connection knows about it.

@@ -9,7 +9,7 @@ use http::request::Parts;
 use http::{Response, StatusCode};
 use hyper::body::Body;
 
-use super::head::{Forwarding, strip_hop_by_hop};
+use super::head::{Forwarding, HeaderSummary, strip_hop_by_hop};
 use super::request_body::MeteredRequestBody;
 use super::state::{ClientConnection, OpenTarget, Timeouts};
 use crate::net::BodyPart;
@@ -51,6 +51,7 @@ impl Upstream {
     pub(super) fn prepare(
         &self,
         head: Parts,
+        summary: HeaderSummary,
         length: Option<u64>,
         forwarding: Forwarding<'_>,
         connection: &ClientConnection,
@@ -58,8 +59,9 @@ impl Upstream {
         match self {
             Upstream::Embedded(store) => UpstreamRequest::Embedded(store, Box::new(head)),
             Upstream::Http(upstream) => {
-                let add_fields = |headers: &_, encoded: &mut _| forwarding.add_to(headers, encoded);
-                UpstreamRequest::Http(upstream, upstream.storage.prepare(head, length, &connection.pinned, add_fields))
+                let pinned = connection.pinned.get(upstream.storage.target(), summary.logs_in);
+                let add_fields = |encoded: &mut _| forwarding.add_to(encoded);
+                UpstreamRequest::Http(upstream, upstream.storage.prepare(head, length, pinned, add_fields))
             }
         }
     }

@@ -3,6 +3,7 @@
 mod counter;
 mod gcra;
 mod limits;
+mod meter;
 mod report;
 #[cfg(test)]
 mod tests;
@@ -11,5 +12,6 @@ mod usage;
 pub(crate) use counter::{Counter, CounterKey};
 pub use limits::Algorithm;
 pub(crate) use limits::{Amounts, Kind, Limits, MAX_AMOUNT, MAX_PERIOD, Micros, SECOND};
+pub(crate) use meter::Meter;
 pub(crate) use report::Report;
-pub(crate) use usage::{Meter, Receipt, Usage, Verdict};
+pub(crate) use usage::{Receipt, Usage, Verdict};

@@ -1,20 +1,7 @@
 //! The state of one counter, and the decisions made on it.
 
 use super::gcra::Rate;
-use super::{Algorithm, Amounts, Kind, Limits, MAX_AMOUNT, Micros};
-
-/// The two values kept per quota: how much was spent, and since when.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Meter {
-    pub used: u64,
-    pub since: Micros,
-}
-
-impl Meter {
-    pub(super) fn empty(now: Micros) -> Self {
-        Self { used: 0, since: now }
-    }
-}
+use super::{Algorithm, Amounts, Kind, Limits, MAX_AMOUNT, Meter, Micros};
 
 /// The answer to "does this fit?".
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,8 +4,8 @@ use std::cell::RefCell;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::{Dialect, Refusal, ietf};
-use crate::quota::{Kind, Limits, Micros, Usage};
+use super::{Dialect, QuotaStatus, Refusal, ietf};
+use crate::quota::Kind;
 
 const RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
 const MAX: HeaderName = HeaderName::from_static("x-ratelimit-max");
@@ -33,26 +33,6 @@ pub(super) fn names(dialect: Dialect) -> &'static str {
     }
 }
 
-/// One bucket's state, as a client may see it.
-#[derive(Clone, Copy)]
-pub(crate) struct QuotaStatus<'a> {
-    pub bucket: &'a str,
-    pub limits: &'a Limits,
-    pub usage: &'a Usage,
-    pub now: Micros,
-}
-
-impl QuotaStatus<'_> {
-    /// Never above the quota, so that a client's subtraction cannot go negative.
-    fn spent(&self, kind: Kind) -> u64 {
-        self.usage.level(self.limits, kind, self.now).min(self.limits.quota[kind].unwrap_or(u64::MAX))
-    }
-
-    fn whole_again_at(&self) -> Micros {
-        self.usage.expires_at(self.limits, self.now)
-    }
-}
-
 /// Describes the bucket that refused, else the first of `quotas`, replacing storage's own headers.
 pub(crate) fn add_quota_headers<'a>(
     headers: &mut HeaderMap,
@@ -69,13 +49,13 @@ pub(crate) fn add_quota_headers<'a>(
         Dialect::Eludris | Dialect::S3 => {
             set(headers, RESET, Some(limits.period.div_ceil(1000)));
             set(headers, MAX, requests);
-            set(headers, LAST_RESET, Some(main.whole_again_at().saturating_sub(limits.period) / 1000));
+            set(headers, LAST_RESET, Some(main.full_at().saturating_sub(limits.period) / 1000));
             set(headers, REQUEST_COUNT, Some(main.spent(Kind::Requests)));
         }
         Dialect::Fluxer => {
             set(headers, LIMIT, requests);
             set(headers, REMAINING, main.usage.remaining(limits, Kind::Requests, main.now));
-            set(headers, RESET, Some(main.whole_again_at().div_ceil(1000)));
+            set(headers, RESET, Some(main.full_at().div_ceil(1000)));
             if let Ok(bucket) = HeaderValue::from_str(main.bucket) {
                 headers.insert(BUCKET, bucket);
             }

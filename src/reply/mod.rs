@@ -4,12 +4,16 @@ mod cause;
 mod cors;
 mod headers;
 mod ietf;
+mod quota_status;
 mod refusal;
+mod render;
 
 pub(crate) use cause::{Cause, ClientFault, ProxyFault, StorageFault};
 pub(crate) use cors::{Cors, Origins, add_cors_headers};
-pub(crate) use headers::{QuotaStatus, add_quota_headers};
-pub(crate) use refusal::{Exceeded, Refusal, json};
+pub(crate) use headers::add_quota_headers;
+pub(crate) use quota_status::QuotaStatus;
+pub(crate) use refusal::{Exceeded, Refusal};
+pub(crate) use render::json;
 
 /// Whose conventions a route's headers and refusals follow.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

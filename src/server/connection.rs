@@ -81,11 +81,11 @@ impl Connection {
     /// `step` is told once, by `true`, that it should finish its requests and take no new ones.
     pub(super) async fn drive<T>(&mut self, mut step: impl FnMut(bool, &mut Context<'_>) -> Poll<T>) -> Option<T> {
         let Self { worker, client, watchdog, permit, .. } = self;
-        // Registered once; from then on the flag is cheaper to look at.
+        // Both are polled once, to be woken by them; from then on their flags are cheaper to look at.
         let mut drain_notice = pin!(worker.drain_notice.notified());
-        let _ = poll_fn(|cx| Poll::Ready(drain_notice.as_mut().poll(cx))).await;
-        // hyper does not read while a request waits, or it would take a half-close for the end.
+        // hyper does not read while a request waits, so it would not notice a reset.
         let mut reset = pin!(client.socket.reset());
+        let _ = poll_fn(|cx| Poll::Ready([drain_notice.as_mut().poll(cx), reset.as_mut().poll(cx)])).await;
         let mut winding_down = false;
         poll_fn(|cx| {
             let mut wind_down = false;
@@ -93,7 +93,7 @@ impl Connection {
                 if let Poll::Ready(outcome) = step(wind_down, cx) {
                     return Poll::Ready(Some(outcome));
                 }
-                if reset.as_mut().poll(cx).is_ready() {
+                if client.socket.is_reset() {
                     return Poll::Ready(None);
                 }
                 let refused = permit.over_limit.is_some() && client.begun.get() > 0;

@@ -49,7 +49,7 @@ SABOTAGES = {
     "free-part": Sabotage("src/storage/http/mod.rs", "let starved = gave_up &&", "let starved = false && gave_up &&", "uncharged"),
     # A client's reset goes unnoticed while its request waits for storage.
     "missed-reset": Sabotage(
-        "src/server/connection.rs", "if reset.as_mut().poll(cx).is_ready()", "if reset.as_mut().poll(cx).is_ready() && false", "uncharged"
+        "src/server/connection.rs", "if client.socket.is_reset()", "if client.socket.is_reset() && false", "uncharged"
     ),
 }
 

@@ -72,7 +72,7 @@ impl Scripts {
         let prelude = match clock {
             Clock::System => REDIS_CLOCK,
             #[cfg(test)]
-            Clock::Manual(_) => MANUAL_CLOCK,
+            Clock::Manual(_) | Clock::Tokio(_) => MANUAL_CLOCK,
         };
         let script = |parts: &[&str]| {
             let source = prelude.to_owned() + &parts.concat();
@@ -131,7 +131,7 @@ impl Scripts {
         arguments.extend(match self.clock {
             Clock::System => None::<Vec<u8>>,
             #[cfg(test)]
-            Clock::Manual(_) => Some(self.clock.now().to_string().into_bytes()),
+            Clock::Manual(_) | Clock::Tokio(_) => Some(self.clock.now().to_string().into_bytes()),
         });
         Call { script, keys, arguments }
     }

@@ -59,6 +59,12 @@ impl Drop for RedisServer {
     }
 }
 
+/// A memory ledger on tokio's clock, whose replies take `latency`.
+pub(crate) fn on_tokio_time(max_counters: usize, latency: Duration) -> Ledger {
+    let settings = LedgerSettings { max_counters, redis: None };
+    Ledger { latency, ..Ledger::with_clock(&settings, None, Clock::Tokio(tokio::time::Instant::now())).unwrap() }
+}
+
 struct Rig {
     ledger: Ledger,
     time: Arc<AtomicU64>,

@@ -52,6 +52,7 @@ pub(super) struct Account {
     /// One for the request and one for each body, because both bodies can flow at once.
     charging: Amounts<Option<Box<PendingCharge>>>,
     settling: Option<Box<PendingSettlement>>,
+    closed: bool,
 }
 
 impl Account {
@@ -65,6 +66,7 @@ impl Account {
             wrote: false,
             charging: Amounts::default(),
             settling: None,
+            closed: false,
         }
     }
 
@@ -180,14 +182,13 @@ impl Account {
 
     /// Gives back the slots and every byte that did not pass. Can be polled again once it is ready.
     pub(super) fn poll_close(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        loop {
+        while !self.closed {
             ready!(self.poll_idle(cx));
             self.reservations.iter_mut().for_each(|reservation| reservation.refund_unsent(self.passed));
             self.start_settlement(Due::Everything);
-            if self.settling.is_none() {
-                return Poll::Ready(());
-            }
+            self.closed = self.settling.is_none();
         }
+        Poll::Ready(())
     }
 
     /// [`Account::poll_close`] for a caller that cannot wait. If the ledger is slow, a task finishes it.

@@ -2,7 +2,6 @@
 
 use std::net::IpAddr;
 
-use http::header::HOST;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::summary::{HeaderSummary, is_forwarding_claim};
@@ -11,8 +10,10 @@ use crate::storage::http::RequestHead;
 
 const FOR: &str = "x-forwarded-for";
 const PROTO: &str = "x-forwarded-proto";
-const FORWARDED_HOST: &str = "x-forwarded-host";
+const HOST: &str = "x-forwarded-host";
 const REAL_IP: &str = "x-real-ip";
+
+static SCHEMES: [HeaderValue; 2] = [HeaderValue::from_static("http"), HeaderValue::from_static("https")];
 
 pub(in crate::proxy) fn remove_forwarding_claims(headers: &mut HeaderMap) {
     let claims: Vec<_> = headers.keys().filter(|name| is_forwarding_claim(name.as_str())).cloned().collect();
@@ -24,6 +25,8 @@ pub(in crate::proxy) fn remove_forwarding_claims(headers: &mut HeaderMap) {
 /// The forwarding headers that are added to one request. They go straight into the encoded head.
 pub(in crate::proxy) struct Forwarding<'a> {
     connection: &'a ClientConnection,
+    /// `None` if there is none, or if a trusted proxy has named one.
+    host: Option<HeaderValue>,
     /// `Some` if the peer is a trusted proxy.
     reported: Option<Box<Reported>>,
 }
@@ -33,6 +36,7 @@ struct Reported {
     /// Its `X-Forwarded-For`, with its own address appended.
     chain: Option<HeaderValue>,
     client: Option<HeaderValue>,
+    has_scheme: bool,
 }
 
 impl<'a> Forwarding<'a> {
@@ -40,6 +44,7 @@ impl<'a> Forwarding<'a> {
     pub(in crate::proxy) fn direct(
         connection: &'a ClientConnection,
         headers: &mut HeaderMap,
+        host: Option<HeaderValue>,
         summary: HeaderSummary,
         ip_header: &HeaderName,
     ) -> Self {
@@ -47,7 +52,7 @@ impl<'a> Forwarding<'a> {
             remove_forwarding_claims(headers);
             headers.remove(ip_header);
         }
-        Self { connection, reported: None }
+        Self { connection, host, reported: None }
     }
 
     /// Keeps the claims of a trusted proxy. But one that reports the `client` in another header may
@@ -55,30 +60,28 @@ impl<'a> Forwarding<'a> {
     pub(in crate::proxy) fn proxied(
         connection: &'a ClientConnection,
         headers: &mut HeaderMap,
+        host: Option<HeaderValue>,
         client: Option<IpAddr>,
     ) -> Self {
-        let hops: Vec<_> =
-            headers.get_all(FOR).iter().chain([&connection.address_text]).map(HeaderValue::as_bytes).collect();
-        let chain = HeaderValue::try_from(hops.join(&b", "[..])).ok();
+        let hops = headers.get_all(FOR).iter().chain([&connection.address_text]).map(HeaderValue::as_bytes);
+        let chain = HeaderValue::try_from(hops.collect::<Vec<_>>().join(&b", "[..])).ok();
         headers.remove(FOR);
         let claimed = headers.remove(REAL_IP);
-        let client = client.map(address_text).or(claimed);
-        Self { connection, reported: Some(Box::new(Reported { chain, client })) }
+        let reported =
+            Reported { chain, client: client.map(address_text).or(claimed), has_scheme: headers.contains_key(PROTO) };
+        Self { connection, host: host.filter(|_| !headers.contains_key(HOST)), reported: Some(Box::new(reported)) }
     }
 
-    /// `headers` are those that `head` has already.
-    pub(in crate::proxy) fn add_to(&self, headers: &HeaderMap, head: &mut RequestHead) {
+    pub(in crate::proxy) fn add_to(self, head: &mut RequestHead) {
         let peer = &self.connection.address_text;
         let reported = self.reported.as_deref();
         head.add(FOR, reported.and_then(|reported| reported.chain.as_ref()).unwrap_or(peer));
         head.add(REAL_IP, reported.and_then(|reported| reported.client.as_ref()).unwrap_or(peer));
-        let lacks = |name| reported.is_none() || !headers.contains_key(name);
-        if lacks(PROTO) {
-            static SCHEMES: [HeaderValue; 2] = [HeaderValue::from_static("http"), HeaderValue::from_static("https")];
+        if !reported.is_some_and(|reported| reported.has_scheme) {
             head.add(PROTO, &SCHEMES[usize::from(self.connection.socket.is_encrypted())]);
         }
-        if let Some(host) = headers.get(HOST).filter(|_| lacks(FORWARDED_HOST)) {
-            head.add(FORWARDED_HOST, host);
+        if let Some(host) = &self.host {
+            head.add(HOST, host);
         }
     }
 }

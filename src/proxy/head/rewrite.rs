@@ -10,12 +10,13 @@ use crate::proxy::state::ResourceLimits;
 use crate::reply::Refusal;
 
 /// Turns any request into one that HTTP/1.1 can carry, with a path for a target and no hop-by-hop header.
+/// Returns its `Host`, which only HTTP/1.0 can lack.
 pub(in crate::proxy) fn normalise(
     head: &mut Parts,
     summary: HeaderSummary,
     framed_length: Option<u64>,
     limits: &ResourceLimits,
-) -> Result<(), Refusal> {
+) -> Result<Option<HeaderValue>, Refusal> {
     if head.method == Method::CONNECT {
         return Err(Refusal::invalid(StatusCode::NOT_IMPLEMENTED, "CONNECT is not supported"));
     }
@@ -26,15 +27,10 @@ pub(in crate::proxy) fn normalise(
     if summary.hop_by_hop {
         strip_hop_by_hop(&mut head.headers);
     }
-    settle_host(head, summary.hosts)?;
     if head.version == Version::HTTP_2 {
         translate_http2(head, framed_length);
     }
-    Ok(())
-}
-
-pub(in crate::proxy) fn host(head: &Parts) -> Option<&str> {
-    head.headers.get(HOST)?.to_str().ok()
+    settle_host(head, summary.hosts)
 }
 
 /// An interim response as an HTTP/1.1 client gets it. hyper's server cannot send one.
@@ -49,7 +45,7 @@ pub(in crate::proxy) fn encode_interim(status: StatusCode, mut headers: HeaderMa
 }
 
 /// An authority in the target outranks `Host` (RFC 9112, section 3.2.2), and moves there.
-fn settle_host(head: &mut Parts, mut hosts: u16) -> Result<(), Refusal> {
+fn settle_host(head: &mut Parts, mut hosts: u16) -> Result<Option<HeaderValue>, Refusal> {
     let invalid = |message| Refusal::invalid(StatusCode::BAD_REQUEST, message);
     if let Some(authority) = head.uri.authority() {
         let host = authority.as_str().rsplit('@').next().and_then(|host| HeaderValue::from_str(host).ok());
@@ -60,14 +56,15 @@ fn settle_host(head: &mut Parts, mut hosts: u16) -> Result<(), Refusal> {
         hosts = 1;
         head.uri = head.uri.path_and_query().cloned().map_or_else(Uri::default, Uri::from);
     }
+    let host = head.headers.get(HOST);
     match hosts {
         0 if head.version != Version::HTTP_10 => Err(invalid("The request has no Host header")),
         2.. => Err(invalid("The request has more than one Host header")),
         // Storage might read another name in it than the one our routes were matched on.
-        _ if head.headers.get(HOST).is_some_and(|host| !is_host(host.as_bytes())) => {
+        _ if host.is_some_and(|host| !is_host(host.as_bytes())) => {
             Err(invalid("The Host header is not a host name or address with an optional port"))
         }
-        _ => Ok(()),
+        _ => Ok(host.cloned()),
     }
 }
 

@@ -1,6 +1,6 @@
 //! The request headers that the proxy itself acts on, found in one pass instead of a look-up each.
 
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE, EXPECT, HOST, ORIGIN};
+use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, EXPECT, HOST, ORIGIN, PROXY_AUTHORIZATION};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::hop_by_hop::is_hop_by_hop;
@@ -16,6 +16,8 @@ pub(in crate::proxy) struct HeaderSummary {
     pub origin: bool,
     pub expects_continue: bool,
     pub form: bool,
+    /// It has credentials that log in the connection that carries them.
+    pub logs_in: bool,
 }
 
 impl HeaderSummary {
@@ -28,7 +30,11 @@ impl HeaderSummary {
                 ORIGIN => found.origin = true,
                 // As in hyper, the last one counts.
                 EXPECT => found.expects_continue = value.as_bytes().eq_ignore_ascii_case(b"100-continue"),
-                CONTENT_TYPE => found.form = is_form(value),
+                CONTENT_TYPE => found.form = starts_with(value, "multipart/form-data"),
+                // After these a server takes every request on the connection for the same user's (RFC 4559).
+                AUTHORIZATION | PROXY_AUTHORIZATION => {
+                    found.logs_in |= ["ntlm", "nego", "kerberos"].iter().any(|scheme| starts_with(value, scheme));
+                }
                 CONTENT_LENGTH => {}
                 _ if is_hop_by_hop(name) => found.hop_by_hop = true,
                 _ => found.forwarding_claims |= name == ip_header || is_forwarding_claim(name.as_str()),
@@ -58,9 +64,9 @@ impl DeclaredSize {
     }
 }
 
-fn is_form(content_type: &HeaderValue) -> bool {
-    const FORM: &[u8] = b"multipart/form-data";
-    content_type.as_bytes().get(..FORM.len()).is_some_and(|start| start.eq_ignore_ascii_case(FORM))
+fn starts_with(value: &HeaderValue, prefix: &str) -> bool {
+    let start = value.as_bytes().trim_ascii_start().get(..prefix.len());
+    start.is_some_and(|start| start.eq_ignore_ascii_case(prefix.as_bytes()))
 }
 
 /// Whether servers or frameworks take the header `name` for the client's address, or for the host,

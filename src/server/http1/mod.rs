@@ -72,7 +72,7 @@ async fn run_hyper(
     let service = service_fn(|request| {
         // Already taken only if this is the stand-in.
         let mut response = in_flight.response.borrow_mut();
-        response.get_or_insert_with(|| proxy::handle(worker.context(), client.clone(), request).boxed_local());
+        response.get_or_insert_with(|| proxy::handle(worker.context(), client.clone(), request));
         poll_fn(|cx| in_flight.poll_for_hyper(cx))
     });
     // A client may shut its sending side and still read. The watchdog keeps the time.

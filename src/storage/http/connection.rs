@@ -2,7 +2,7 @@
 
 use std::io;
 use std::pin::pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use bytes::BytesMut;
 use futures_util::FutureExt;
@@ -17,30 +17,46 @@ const LARGEST_READ: usize = 256 * 1024;
 
 pub(super) struct Connection {
     pub stream: Stream,
-    /// Has no memory while it is empty and storage is silent, which keeps slow uploads cheap.
     pub input: BytesMut,
     pub timer: LazyTimer,
     /// When to stop reusing it, because the name it was dialled by may point elsewhere by then.
     pub retire_at: Option<Instant>,
     read_size: usize,
+    /// `input` may have more memory than an idle connection should keep.
+    has_grown: bool,
 }
 
 impl Connection {
     pub(super) fn new(stream: Stream, retire_at: Option<Instant>) -> Box<Self> {
         let timer = LazyTimer::default();
-        Box::new(Self { stream, input: BytesMut::new(), timer, retire_at, read_size: SMALLEST_READ })
+        Box::new(Self { stream, input: BytesMut::new(), timer, retire_at, read_size: SMALLEST_READ, has_grown: false })
     }
 
     /// Appends to `input`, and returns how much. Zero means that storage has closed.
     pub(super) fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        ready!(self.stream.poll_may_read(cx))?;
         self.input.reserve(self.read_size);
-        let read = pin!(self.stream.read_buf(&mut self.input)).poll(cx);
-        match read {
-            Poll::Ready(Ok(count)) => self.read_size = (2 * count).clamp(SMALLEST_READ, LARGEST_READ),
-            _ if self.input.is_empty() => self.input = BytesMut::new(),
-            _ => {}
+        let count = ready!(pin!(self.stream.read_buf(&mut self.input)).poll(cx))?;
+        self.read_size = (2 * count).clamp(SMALLEST_READ, LARGEST_READ);
+        self.has_grown |= self.read_size > SMALLEST_READ;
+        Poll::Ready(Ok(count))
+    }
+
+    /// Frees the read buffer if nothing is in it, so that a slow transfer holds none while it waits.
+    pub(super) fn release_buffer(&mut self) {
+        if self.input.is_empty() {
+            self.input = BytesMut::new();
+            self.has_grown = false;
         }
-        read
+    }
+
+    /// Readies it for the pool, and says whether it may go there.
+    pub(super) fn rest(&mut self) -> bool {
+        if self.has_grown {
+            self.release_buffer();
+        }
+        // TLS may put off one read to give other tasks a turn, which must not be the one in `is_quiet`.
+        if self.stream.socket().is_encrypted() { self.is_quiet() } else { self.input.is_empty() }
     }
 
     /// Whether storage has neither closed nor sent a byte that no request asked for.

@@ -104,7 +104,9 @@ impl Exchange {
             ready!(connection.timer.poll_until(deadline, cx));
             *continue_by = None;
         }
-        let _ = self.sender.poll_send(connection, source, cx)?;
+        if self.sender.poll_send(connection, source, cx)?.is_pending() {
+            connection.release_buffer();
+        }
         self.sender.poll_timeout(connection, self.timeout, cx).map(|error| Err(error.into()))
     }
 

@@ -15,9 +15,8 @@ mod sender;
 use std::rc::Rc;
 use std::time::Duration;
 
-use http::header::{AUTHORIZATION, HOST, PROXY_AUTHORIZATION};
 use http::request::Parts;
-use http::{HeaderMap, Method, Response, StatusCode};
+use http::{Method, Response, StatusCode};
 use hyper::ext::ReasonPhrase;
 use tokio::time::Instant;
 
@@ -28,8 +27,8 @@ use connection::Connection;
 use dial::Dialer;
 pub(crate) use error::{ExchangeError, StorageError};
 use exchange::Exchange;
-pub(crate) use pool::PinnedPools;
 use pool::Pool;
+pub(crate) use pool::{PinnedPool, PinnedPools};
 pub(crate) use response_body::StorageBody;
 pub(crate) use sender::BodySource;
 use sender::Sender;
@@ -70,14 +69,12 @@ impl HttpStorage {
         &self,
         head: Parts,
         length: Option<u64>,
-        pinned: &PinnedPools,
-        add_fields: impl FnOnce(&HeaderMap, &mut RequestHead),
+        pinned: Option<PinnedPool>,
+        add_fields: impl FnOnce(&mut RequestHead),
     ) -> Request {
         let target = self.target();
-        let host = (target.rewrite_host || !head.headers.contains_key(HOST)).then_some(&target.authority);
-        let mut encoded = RequestHead::new(&head, length, host);
-        add_fields(&head.headers, &mut encoded);
-        let pinned = pinned.find(target).or_else(|| logs_connection_in(&head.headers).then(|| pinned.add(target)));
+        let mut encoded = RequestHead::new(&head, length, &target.authority, target.rewrite_host);
+        add_fields(&mut encoded);
         let exchange = Exchange {
             sender: Sender::new(encoded),
             decoder: HeadDecoder::new(head.method == Method::HEAD, head.headers),
@@ -88,7 +85,7 @@ impl HttpStorage {
             heard: false,
             keep_alive: true,
         };
-        Request { exchange, pinned }
+        Request { exchange, pinned: pinned.map(|pinned| pinned.0) }
     }
 
     /// Streams `source` until storage answers, which may be before the body ends. If the body fails,
@@ -147,13 +144,4 @@ impl HttpStorage {
         }
         response
     }
-}
-
-/// With these schemes a server takes every later request on the connection for the same user's (RFC 4559).
-fn logs_connection_in(headers: &HeaderMap) -> bool {
-    let credentials = headers.get_all(AUTHORIZATION).into_iter().chain(headers.get_all(PROXY_AUTHORIZATION));
-    credentials.map(|value| value.as_bytes().trim_ascii_start()).any(|value| {
-        let schemes: [&[u8]; 3] = [b"ntlm", b"nego", b"kerberos"];
-        schemes.iter().any(|scheme| value.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme)))
-    })
 }

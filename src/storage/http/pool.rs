@@ -35,7 +35,7 @@ impl Pool {
         let now = Instant::now();
         let retired = !self.pinned && connection.retire_at.is_some_and(|at| now >= at);
         let mut idle = self.idle.borrow_mut();
-        if idle.len() < MOST_IDLE && !retired && connection.is_quiet() {
+        if idle.len() < MOST_IDLE && !retired && connection.rest() {
             idle.push_back((connection, now + IDLE_TIME));
             if !self.pinned && !self.sweeping.replace(true) {
                 tokio::task::spawn_local(sweep(Rc::downgrade(&self)));
@@ -64,14 +64,15 @@ async fn sweep(pool: Weak<Pool>) {
 #[derive(Default)]
 pub(crate) struct PinnedPools(RefCell<Vec<(HttpTarget, Rc<Pool>)>>);
 
-impl PinnedPools {
-    pub(super) fn find(&self, target: &HttpTarget) -> Option<Rc<Pool>> {
-        self.0.borrow().iter().find(|(known, _)| known == target).map(|(_, pool)| pool.clone())
-    }
+pub(crate) struct PinnedPool(pub(super) Rc<Pool>);
 
-    pub(super) fn add(&self, target: &HttpTarget) -> Rc<Pool> {
-        let pool = Rc::new(Pool { pinned: true, ..Pool::default() });
-        self.0.borrow_mut().push((target.clone(), pool.clone()));
-        pool
+impl PinnedPools {
+    /// The client's own pool towards `target`, if it has logged in there or now `logs_in`.
+    pub(crate) fn get(&self, target: &HttpTarget, logs_in: bool) -> Option<PinnedPool> {
+        let mut pools = self.0.borrow_mut();
+        if logs_in && !pools.iter().any(|(known, _)| known == target) {
+            pools.push((target.clone(), Rc::new(Pool { pinned: true, ..Pool::default() })));
+        }
+        pools.iter().find(|(known, _)| known == target).map(|(_, pool)| PinnedPool(pool.clone()))
     }
 }

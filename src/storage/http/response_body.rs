@@ -76,6 +76,7 @@ impl StorageBody {
     ) -> Poll<Option<Result<BodyPart, StorageError>>> {
         let Some(connection) = &mut self.connection else { return Poll::Ready(None) };
         let Poll::Ready(part) = poll_decode(&mut self.decoder, connection, may_splice, cx)? else {
+            connection.release_buffer();
             // Storage may be waiting for the rest of the request, which has timeouts of its own.
             if self.sender.is_none() {
                 let since = *self.waiting_since.get_or_insert_with(Instant::now);

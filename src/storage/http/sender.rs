@@ -95,6 +95,10 @@ impl Sender {
         source: &mut S,
         cx: &mut Context<'_>,
     ) -> Poll<Result<(), ExchangeError<S::Error>>> {
+        if self.finished_at.is_some() {
+            // The kernel may not have taken all of a batched write.
+            return self.poll_write(connection, cx).map(Ok);
+        }
         loop {
             // Before the first write too, so that a small body shares a packet with its head.
             let has_room = self.spliced.is_none() && (self.written == 0 || self.written == self.size());
@@ -105,7 +109,7 @@ impl Sender {
                 return Poll::Pending;
             }
             if self.has_whole_body() || self.write_failed {
-                self.finished_at.get_or_insert_with(Instant::now);
+                self.finished_at = Some(Instant::now());
                 return Poll::Ready(Ok(()));
             }
             if starved {
@@ -147,8 +151,9 @@ impl Sender {
     }
 
     fn end_starvation(&mut self) {
-        self.starved = self.starved_for();
-        self.starved_since = None;
+        if let Some(since) = self.starved_since.take() {
+            self.starved += since.elapsed();
+        }
     }
 
     fn size(&self) -> usize {

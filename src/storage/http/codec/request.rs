@@ -22,20 +22,23 @@ pub(crate) struct RequestHead {
 
 impl RequestHead {
     /// A `length` of `None` makes the body chunked. It overrules `head`, whose framing fields are kept
-    /// only where they agree with it: they may be signed. So does `host`, if there is one.
-    pub(crate) fn new(head: &Parts, length: Option<u64>, host: Option<&HeaderValue>) -> Self {
+    /// only where they agree with it: they may be signed. `own_host` serves if `head` has no `Host`.
+    pub(crate) fn new(head: &Parts, length: Option<u64>, own_host: &HeaderValue, rewrite_host: bool) -> Self {
         let mut bytes = Vec::with_capacity(512);
         let target = head.uri.path_and_query().map_or("/", |target| target.as_str());
+        bytes.extend_from_slice(head.method.as_str().as_bytes());
+        bytes.push(b' ');
         // An absolute target may have a query and no path.
-        let gap = if target.starts_with('?') { " /" } else { " " };
-        for part in [head.method.as_str(), gap, target, " HTTP/1.1\r\n"] {
-            bytes.extend_from_slice(part.as_bytes());
-        }
+        bytes.extend(target.starts_with('?').then_some(b'/'));
+        bytes.extend_from_slice(target.as_bytes());
+        bytes.extend_from_slice(b" HTTP/1.1\r\n");
         let mut this = Self { bytes, body: BodyEncoder { remaining: length, declared_trailers: Vec::new() } };
         let mut framed = false;
+        let mut has_host = false;
         for (name, value) in &head.headers {
             match *name {
-                HOST if host.is_some() => continue,
+                HOST if rewrite_host => continue,
+                HOST => has_host = true,
                 CONTENT_LENGTH if framed || length.is_none() || parse_number(value.as_bytes(), 10) != length => {
                     continue;
                 }
@@ -58,11 +61,14 @@ impl RequestHead {
             Some(length @ 1..) if !framed => this.add("content-length", &length.into()),
             _ => {}
         }
-        host.into_iter().for_each(|host| this.add("host", host));
+        if !has_host {
+            this.add("host", own_host);
+        }
         this
     }
 
     /// `name` must be a valid field name.
+    #[inline(always)]
     pub(crate) fn add(&mut self, name: &str, value: &HeaderValue) {
         write_field(&mut self.bytes, name, value);
     }
@@ -120,7 +126,9 @@ impl BodyEncoder {
     }
 }
 
+#[inline(always)]
 fn write_field(out: &mut Vec<u8>, name: &str, value: &HeaderValue) {
+    out.reserve(name.len() + value.len() + 4);
     out.extend_from_slice(name.as_bytes());
     out.extend_from_slice(b": ");
     out.extend_from_slice(value.as_bytes());
