@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU8;
-use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::task::{Context, Poll, Wake, Waker};
 
 use futures_util::task::AtomicWaker;
@@ -43,6 +43,17 @@ impl InlineWaker {
     pub(crate) fn new() -> Self {
         let shared = Arc::new(Shared { state: WOKEN.into(), task: AtomicWaker::new() });
         Self { waker: shared.clone().into(), shared }
+    }
+
+    /// Runs `work`, and takes back any wake that it caused if it says that the wake is needless.
+    /// A wake from another thread in that moment would be lost too, so none may be expected.
+    pub(crate) fn undo_wake<T>(&self, work: impl FnOnce() -> (T, bool)) -> T {
+        let was_polling = self.shared.state.load(Acquire) == 0;
+        let (result, needless) = work();
+        if was_polling && needless {
+            self.shared.state.store(0, Release);
+        }
+        result
     }
 
     /// Polls `step` until it is ready or stops waking itself.

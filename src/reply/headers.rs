@@ -1,7 +1,5 @@
 //! The headers that tell a client where it stands.
 
-use std::cell::RefCell;
-
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::{Dialect, QuotaStatus, Refusal, ietf};
@@ -73,19 +71,7 @@ pub(crate) fn add_quota_headers<'a>(
 
 fn set(headers: &mut HeaderMap, name: HeaderName, number: Option<u64>) {
     match number {
-        Some(number) => headers.insert(name, numeral(number)),
+        Some(number) => headers.insert(name, number.into()),
         None => headers.remove(name),
     };
-}
-
-/// Limits and window starts recur from response to response, so recent numbers are kept formatted.
-fn numeral(number: u64) -> HeaderValue {
-    const KEPT: usize = 61;
-    thread_local! {
-        static RECENT: RefCell<[Option<(u64, HeaderValue)>; KEPT]> = const { RefCell::new([const { None }; KEPT]) };
-    }
-    RECENT.with_borrow_mut(|recent| match &mut recent[(number % KEPT as u64) as usize] {
-        Some((kept, value)) if *kept == number => value.clone(),
-        place => place.insert((number, number.into())).1.clone(),
-    })
 }

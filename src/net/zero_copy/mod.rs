@@ -15,7 +15,7 @@ use hyper::body::Frame;
 use socket2::SockRef;
 use tokio::io::Interest;
 
-use super::{Socket, read_coalescing};
+use super::Socket;
 use pipe::Pipe;
 
 /// Below this, splicing costs more than the copying that is saved.
@@ -65,7 +65,6 @@ impl SpliceBuffer {
             }
         }))
         .map(Self)?;
-        read_coalescing::note_read(buffer.len());
         Poll::Ready(Ok(Some(buffer).filter(|buffer| !buffer.is_empty())))
     }
 

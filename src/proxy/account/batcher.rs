@@ -9,7 +9,7 @@ use hyper::body::Frame;
 use tokio::time::Instant;
 
 use super::Account;
-use crate::net::{self, LazyTimer};
+use crate::net::LazyTimer;
 use crate::quota::Kind;
 use crate::reply::Refusal;
 
@@ -92,7 +92,7 @@ impl Batcher {
                 }
                 Phase::Charging(size) => match account.poll_batch(self.kind, size, cx) {
                     Poll::Pending => {
-                        self.await_remote_ledger(account);
+                        self.resize_batches(account);
                         return Poll::Pending;
                     }
                     Poll::Ready(Ok(0)) => Phase::Releasing(size),
@@ -110,8 +110,8 @@ impl Batcher {
         }
     }
 
-    fn await_remote_ledger(&mut self, account: &Account) {
-        net::skip_next_delay();
+    /// For a ledger that does not answer at once.
+    fn resize_batches(&mut self, account: &Account) {
         self.size = if account.min_remaining(self.kind) >= AMPLE_ROOM { 2 * BATCH_SIZE } else { BATCH_SIZE };
     }
 

@@ -70,7 +70,6 @@ impl ClientBody {
     ) -> Self {
         let length = body.size_hint().exact();
         let ended = body.is_end_stream();
-        connection.chunked.set(length.is_none());
         // HTTP/2 can have both a length and trailers; HTTP/1.1 has to give up the length.
         let has_trailers = head.version == Version::HTTP_2 && head.headers.contains_key(TRAILER) && !ended;
         let may_splice = length.is_some_and(|length| worth_splicing(length, &connection.socket))
@@ -174,7 +173,11 @@ impl ClientBody {
                 cx.waker().wake_by_ref();
             }
         }
-        let polled = self.poll_frame(cx);
+        let polled = match self.version {
+            Version::HTTP_2 => self.poll_frame(cx),
+            // Taking a frame wakes hyper to read the next, which after the last is a turn for nothing.
+            _ => self.connection.clone().waker.undo_wake(|| (self.poll_frame(cx), self.ended)),
+        };
         if polled.is_pending() && self.splicing == Splicing::Possible && self.connection.splice.take_over() {
             self.splicing = Splicing::Direct;
             return self.poll_socket(cx);

@@ -8,7 +8,7 @@ use http::HeaderValue;
 
 use super::snapshot::ConfigSnapshot;
 use super::splice_hooks::SpliceHooks;
-use crate::net::Socket;
+use crate::net::{InlineWaker, Socket};
 use crate::policy::Peer;
 use crate::storage::http::PinnedPools;
 
@@ -23,6 +23,8 @@ pub(crate) struct ClientConnection {
     /// Why the connection is one too many, if it is.
     pub over_limit: Option<&'static str>,
     pub splice: SpliceHooks,
+    /// What an HTTP/1 connection and its request are polled with.
+    pub waker: InlineWaker,
 
     /// By the server, before the first request.
     pub speaks_http2: Cell<bool>,
@@ -37,8 +39,6 @@ pub(crate) struct ClientConnection {
     pub active: Cell<u32>,
     /// By `MeteredResponseBody`: bytes of HTTP/2 response bodies that hyper has been given.
     pub response_bytes: Cell<u64>,
-    /// By `ClientBody`: the latest request has a body without a length.
-    pub chunked: Cell<bool>,
     /// By `ClientBody`: HTTP/2 uploads that we are not reading just now, and that may have their window full.
     pub held_back: Cell<u32>,
     /// Raised by the HTTP/2 stream and lowered by `ClientBody`: small DATA frames waiting in h2's queues.
@@ -67,13 +67,13 @@ impl ClientConnection {
             socket,
             over_limit,
             splice: SpliceHooks::default(),
+            waker: InlineWaker::new(),
             speaks_http2: Cell::new(false),
             received: Cell::new(0),
             first_fragment: Cell::new(None),
             begun: Cell::new(0),
             active: Cell::new(0),
             response_bytes: Cell::new(0),
-            chunked: Cell::new(false),
             held_back: Cell::new(0),
             small_frames: Cell::new(0),
             unread_body: Cell::new(false),

@@ -70,18 +70,14 @@ impl FragmentFinder {
 
 impl State {
     fn after_line(self, line: &[u8]) -> Self {
-        let field = |name: &[u8]| {
-            let (start, value) = line.split_at_checked(name.len())?;
-            start.eq_ignore_ascii_case(name).then_some(value)
-        };
         match (self, line.is_empty()) {
             (State::RequestLine, false) => State::Fields(Some(0)),
             (State::Fields(Some(0)) | State::Trailers, true) => State::RequestLine,
             (State::Fields(Some(length)), true) => State::Body(length),
             (State::Fields(None), true) => State::ChunkSize,
-            (State::Fields(Some(_)), false) if matches!(line[0], b'c' | b'C') => field(b"content-length:")
+            (State::Fields(Some(_)), false) if matches!(line[0], b'c' | b'C') => field(line, b"content-length:")
                 .map_or(self, |value| State::Fields(Some(number(value.trim_ascii_start(), 10)))),
-            (State::Fields(_), false) if field(b"transfer-encoding:").is_some() => State::Fields(None),
+            (State::Fields(_), false) if field(line, b"transfer-encoding:").is_some() => State::Fields(None),
             (State::ChunkSize, _) => match number(line, 16) {
                 0 => State::Trailers,
                 // With the line end after the data.
@@ -90,6 +86,12 @@ impl State {
             _ => self,
         }
     }
+}
+
+/// The value, if `line` starts with `name`. Setting one bit ignores the case of any name that hyper accepts.
+fn field<'a, const N: usize>(line: &'a [u8], name: &[u8; N]) -> Option<&'a [u8]> {
+    let (start, value) = line.split_first_chunk::<N>()?;
+    (start.map(|byte| byte | 0x20) == *name).then_some(value)
 }
 
 /// The digits that `text` starts with.

@@ -24,7 +24,7 @@ use hyper_util::rt::TokioIo;
 use tokio::io::AsyncWrite;
 
 use super::connection::Connection;
-use crate::net::{InlineWaker, Stream};
+use crate::net::Stream;
 use crate::proxy::{self, ClientConnection, MeteredResponseBody};
 use stream::Http1Stream;
 
@@ -83,18 +83,13 @@ async fn run_hyper(
         .max_header_size(connection.limits.head_size)
         .max_headers(MAX_FIELDS)
         .serve_connection(TokioIo::new(stream), service);
-    let mut inline_waker = None;
     let ended = connection.drive(|wind_down, cx| {
         if wind_down {
             Pin::new(&mut http).graceful_shutdown();
         }
-        // A chunk at a time passes between hyper and the request. Taking them all in one turn gets
-        // a batch to storage while it is still in the processor's cache.
-        let polled = match client.chunked.get() {
-            true => inline_waker.get_or_insert_with(InlineWaker::new).poll(cx, |cx| Pin::new(&mut http).poll(cx)),
-            false => Pin::new(&mut http).poll(cx),
-        };
-        match polled {
+        // A frame at a time passes between hyper and the request. Taking them all in one turn gets
+        // them to storage while they are still in the processor's cache.
+        match client.waker.poll(cx, |cx| Pin::new(&mut http).poll(cx)) {
             // hyper has tried to flush by now, so unless that blocked it has nothing left to say.
             Poll::Pending if client.splice.is_taken_over() && client.socket.flush_batched() => Poll::Ready(None),
             polled => polled.map(Some),

@@ -1,12 +1,13 @@
 //! One connection to storage, plain or TLS, with what has been read from it and not yet decoded.
 
+use std::future::poll_fn;
 use std::io;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
 use bytes::BytesMut;
 use futures_util::FutureExt;
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 use tokio::task::coop::unconstrained;
 use tokio::time::Instant;
 
@@ -62,6 +63,10 @@ impl Connection {
     /// Whether storage has neither closed nor sent a byte that no request asked for.
     pub(super) fn is_quiet(&mut self) -> bool {
         // Outside tokio's budget, or "nothing to read" might only mean "not now".
-        self.input.is_empty() && unconstrained(self.stream.read(&mut [0])).now_or_never().is_none()
+        let heard = poll_fn(|cx| {
+            ready!(self.stream.poll_may_read(cx))?;
+            Pin::new(&mut self.stream).poll_read(cx, &mut ReadBuf::new(&mut [0]))
+        });
+        self.input.is_empty() && unconstrained(heard).now_or_never().is_none()
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderMap;
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 use tokio::io::AsyncWrite;
 use tokio::time::Instant;
 
@@ -40,9 +40,10 @@ pub(crate) trait BodySource {
 
 #[derive(Default)]
 pub(super) struct Sender {
-    /// The head and `pieces` go out back to back, and `written` counts across them.
+    /// The head and `pieces` go out back to back, and `size` and `written` count across them.
     head: Vec<u8>,
     pieces: SmallVec<[Bytes; 1]>,
+    size: usize,
     written: usize,
     /// Follows `pieces`.
     spliced: Option<SpliceBuffer>,
@@ -61,7 +62,7 @@ pub(super) struct Sender {
 impl Sender {
     pub(super) fn new(head: RequestHead) -> Self {
         let (head, encoder) = head.finish();
-        Self { head, encoder, ..Self::default() }
+        Self { size: head.len(), head, encoder, ..Self::default() }
     }
 
     /// Hands the rest of the work on, for after the response's head. Splicing cannot begin then: it
@@ -101,7 +102,7 @@ impl Sender {
         }
         loop {
             // Before the first write too, so that a small body shares a packet with its head.
-            let has_room = self.spliced.is_none() && (self.written == 0 || self.written == self.size());
+            let has_room = self.spliced.is_none() && (self.written == 0 || self.written == self.size);
             let starved = has_room && !self.write_failed && self.poll_source(source, cx)?.is_pending();
             if self.poll_write(connection, cx).is_pending() {
                 self.end_starvation();
@@ -128,7 +129,7 @@ impl Sender {
         while !self.has_whole_body()
             && self.spliced.is_none()
             && self.pieces.len() < WRITE_PIECES
-            && self.size() < WRITE_SIZE
+            && self.size < WRITE_SIZE
         {
             let part = ready!(source.poll_part(cx, self.may_splice)).transpose().map_err(ExchangeError::Body)?;
             self.end_starvation();
@@ -139,7 +140,8 @@ impl Sender {
 
     fn push(&mut self, part: Option<BodyPart>) -> Result<(), CodecError> {
         let room = self.replay_room.take().filter(|_| self.pieces.len() < WRITE_PIECES / 2);
-        match part {
+        let known = self.pieces.len();
+        let pushed = match part {
             Some(BodyPart::Data(data)) => {
                 self.replay_room = room.and_then(|room| room.checked_sub(data.len()));
                 self.encoder.data(data, &mut self.pieces)
@@ -147,17 +149,15 @@ impl Sender {
             Some(BodyPart::Spliced(buffer)) => self.encoder.skip(self.spliced.insert(buffer).len()),
             Some(BodyPart::Trailers(trailers)) => self.encoder.end(&trailers, &mut self.pieces),
             None => self.encoder.end(&HeaderMap::new(), &mut self.pieces),
-        }
+        };
+        self.size += self.pieces[known..].iter().map(Bytes::len).sum::<usize>();
+        pushed
     }
 
     fn end_starvation(&mut self) {
         if let Some(since) = self.starved_since.take() {
             self.starved += since.elapsed();
         }
-    }
-
-    fn size(&self) -> usize {
-        self.head.len() + self.pieces.iter().map(Bytes::len).sum::<usize>()
     }
 
     /// Writes what has been taken from the source, and takes no more.
@@ -167,10 +167,9 @@ impl Sender {
     }
 
     fn poll_write_all(&mut self, connection: &mut Connection, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while self.written < self.size() {
-            let mut slices = SmallVec::<[_; 4]>::new();
-            slices.push(IoSlice::new(&self.head));
-            slices.extend(self.pieces.iter().map(|piece| IoSlice::new(piece)));
+        while self.written < self.size {
+            let mut slices: SmallVec<[_; 4]> = smallvec![IoSlice::new(&self.head)];
+            self.pieces.iter().for_each(|piece| slices.push(IoSlice::new(piece)));
             let mut unwritten = &mut slices[..];
             IoSlice::advance_slices(&mut unwritten, self.written);
             self.written += ready!(Pin::new(&mut connection.stream).poll_write_vectored(cx, unwritten))?;
@@ -178,6 +177,7 @@ impl Sender {
         if self.replay_room.is_none() {
             self.head = Vec::new();
             self.pieces.clear();
+            self.size = 0;
             self.written = 0;
         }
         ready!(Pin::new(&mut connection.stream).poll_flush(cx))?;
