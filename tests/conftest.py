@@ -44,7 +44,11 @@ def storage() -> Iterator[Storage]:
 @pytest.fixture
 def bytegate(request: pytest.FixtureRequest, binary: Path, tmp_path: Path) -> Iterator[Launcher]:
     """Starts instances, wired to whichever of `storage`, `ledger` and `zero_copy` the test asked for."""
-    asked = {name: request.getfixturevalue(name) for name in ("storage", "ledger", "zero_copy") if name in request.fixturenames}
+    asked = {
+        name: request.getfixturevalue(name)
+        for name in ("storage", "ledger", "zero_copy")
+        if name in request.fixturenames
+    }
     defaults: dict[str, object] = {}
     if "storage" in asked:
         defaults["storage"] = {"url": asked["storage"].url}

@@ -45,7 +45,9 @@ def test_every_link_leads_somewhere(page):
 
 
 def test_imports_point_the_way_the_architecture_says():
-    rows = re.findall(r"^\| `([a-z]+)` \|[^|]+\|(.*)\|$", (REPOSITORY / "docs/architecture.md").read_text(), re.MULTILINE)
+    rows = re.findall(
+        r"^\| `([a-z]+)` \|[^|]+\|(.*)\|$", (REPOSITORY / "docs/architecture.md").read_text(), re.MULTILINE
+    )
     modules = [name for name, _ in rows]
     assert set(modules) == {folder.name for folder in (REPOSITORY / "src").iterdir() if folder.is_dir()}
     for position, (module, uses) in enumerate(rows):
@@ -59,16 +61,27 @@ def rust_imports() -> dict[tuple, set[tuple]]:
     """For each file of the product, as a module path, the files it imports from. Re-exports are followed."""
     sources = {}
     for file in (REPOSITORY / "src").rglob("*.rs"):
-        module = tuple(part for part in file.relative_to(REPOSITORY / "src").with_suffix("").parts if part not in ("mod", "lib"))
+        module = tuple(
+            part for part in file.relative_to(REPOSITORY / "src").with_suffix("").parts if part not in ("mod", "lib")
+        )
         if "tests" not in module:
             sources[module] = file.read_text().split("#[cfg(test)]\nmod tests {")[0]
 
     def paths(tree: str) -> list[list[str]]:
         while nested := re.search(r"([\w:]+)::\{([^{}]*)\}", tree):
-            tree = tree.replace(nested[0], ",".join(f"{nested[1]}::{name.strip()}" for name in nested[2].split(",") if name.strip()))
+            tree = tree.replace(
+                nested[0], ",".join(f"{nested[1]}::{name.strip()}" for name in nested[2].split(",") if name.strip())
+            )
         return [path.split()[0].split("::") for path in tree.split(",")]
 
-    uses = {module: [path for tree in re.findall(r"^\s*(?:pub\S*(?: \S+\))? )?use ([^;]+);", text, re.MULTILINE) for path in paths(tree)] for module, text in sources.items()}
+    uses = {
+        module: [
+            path
+            for tree in re.findall(r"^\s*(?:pub\S*(?: \S+\))? )?use ([^;]+);", text, re.MULTILINE)
+            for path in paths(tree)
+        ]
+        for module, text in sources.items()
+    }
 
     def resolve(module: tuple, path: list[str]) -> tuple | None:
         first, *rest = path
@@ -82,7 +95,9 @@ def rust_imports() -> dict[tuple, set[tuple]]:
             place = (*place, name)
         return place
 
-    return {module: {found for path in uses[module] if (found := resolve(module, path))} - {module} for module in sources}
+    return {
+        module: {found for path in uses[module] if (found := resolve(module, path))} - {module} for module in sources
+    }
 
 
 def test_no_files_import_each_other_but_an_owner_and_its_parts():
@@ -91,5 +106,7 @@ def test_no_files_import_each_other_but_an_owner_and_its_parts():
     # A worker owns its connections, which own their protocols; a socket queues its own writes; TOML nodes hold tables.
     owners = {("server", "worker"), ("server", "connection"), ("net", "socket"), ("config", "node")}
     for module, used in imports.items():
-        used -= {other for other in used if other == module[: len(other)] or (other in owners and other[0] == module[0])}
+        used -= {
+            other for other in used if other == module[: len(other)] or (other in owners and other[0] == module[0])
+        }
     graphlib.TopologicalSorter(imports).prepare()

@@ -29,6 +29,7 @@ pub(super) struct HttpUpstream {
 }
 
 /// A request in the form that its storage takes.
+#[expect(clippy::large_enum_variant, reason = "a box would cost every request to HTTP storage an allocation")]
 pub(super) enum UpstreamRequest<'a> {
     Embedded(&'a Embedded, Box<Parts>),
     Http(&'a Rc<HttpUpstream>, Request),

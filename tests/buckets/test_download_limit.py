@@ -4,6 +4,7 @@ import contextlib
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+
 from support.gate import one_bucket, settings
 from support.storage import answer
 from support.waiting import eventually, wait_until

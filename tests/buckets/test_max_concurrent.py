@@ -13,7 +13,10 @@ def use(gate, bucket: str = "uploads") -> dict:
 
 
 def test_exactly_the_cap_is_in_flight_and_a_refusal_spends_nothing(bytegate, storage, ledger):
-    gates = [bytegate(one_bucket(limit=100, file_size_limit=1000, max_concurrent=3)) for _ in range(2 if ledger == "redis" else 1)]
+    gates = [
+        bytegate(one_bucket(limit=100, file_size_limit=1000, max_concurrent=3))
+        for _ in range(2 if ledger == "redis" else 1)
+    ]
     storage.script(*[answer(stall=True)] * 3)
     with ThreadPoolExecutor(12) as pool:
         uploads = [pool.submit(gates[number % len(gates)].put, "/a", b"0123456789") for number in range(12)]
@@ -75,8 +78,15 @@ def test_the_slot_comes_back_however_a_request_ends(bytegate, storage, ledger):
 
 
 def test_no_slot_is_taken_when_another_bucket_refuses(bytegate, storage, ledger):
-    buckets = {"slots": {"reset_after": 3600, "max_concurrent": 1}, "bytes": {"reset_after": 3600, "file_size_limit": 10}}
+    buckets = {
+        "slots": {"reset_after": 3600, "max_concurrent": 1},
+        "bytes": {"reset_after": 3600, "file_size_limit": 10},
+    }
     gate = bytegate(settings(buckets=buckets, routes=[{"path": "/*", "buckets": ["slots", "bytes"]}]))
     assert gate.put("/a", bytes(6)).status == 200
     eventually(lambda: use(gate, "slots")["in_flight"], 0)
-    assert (gate.put("/a", bytes(5)).status, use(gate, "slots")["in_flight"], gate.put("/a", bytes(4)).status) == (429, 0, 200)
+    assert (gate.put("/a", bytes(5)).status, use(gate, "slots")["in_flight"], gate.put("/a", bytes(4)).status) == (
+        429,
+        0,
+        200,
+    )

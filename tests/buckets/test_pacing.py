@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+
 from support.gate import one_bucket, settings
 from support.storage import answer
 from support.waiting import wait_until
@@ -37,7 +38,10 @@ def assert_paced(started: float, arrivals: Arrivals, what: str) -> None:
 
     # A busy machine only ever delays an arrival, so the rate is taken between the most punctual early and late ones.
     def most_punctual(least: float, most: float) -> tuple[float, int]:
-        return min(((at, count) for at, count in arrivals if least < count <= most), key=lambda point: point[0] - point[1] / RATE)
+        return min(
+            ((at, count) for at, count in arrivals if least < count <= most),
+            key=lambda point: point[0] - point[1] / RATE,
+        )
 
     (early, few), (late, many) = most_punctual(1.2 * RATE, 1.9 * RATE), most_punctual(2.8 * RATE, len(BODY))
     assert (many - few) / (late - early) == pytest.approx(RATE, rel=0.05), what
@@ -48,7 +52,9 @@ def test_uploads_of_every_framing_keep_to_the_rate(bytegate, storage, ledger):
 
     def record(exchange):
         length = exchange.headers.get("content-length")
-        received[exchange.target] = receive(exchange.wire.read_exactly(int(length)) if length else exchange.wire.read_chunks())
+        received[exchange.target] = receive(
+            exchange.wire.read_exactly(int(length)) if length else exchange.wire.read_chunks()
+        )
         exchange.reply(200)
 
     def over_http2(source):
@@ -77,7 +83,9 @@ def test_downloads_of_either_framing_keep_to_the_rate(bytegate, storage, ledger)
             started = time.monotonic()
             connection.send_request("GET", target)
             head = connection.response_head()
-            data, arrivals = receive(connection.read_chunks() if head.headers.chunked else connection.read_exactly(len(BODY)))
+            data, arrivals = receive(
+                connection.read_chunks() if head.headers.chunked else connection.read_exactly(len(BODY))
+            )
         assert (head.status, data == BODY) == (200, True)
         assert_paced(started, arrivals, target)
 
@@ -98,7 +106,10 @@ def test_one_clients_streams_share_the_rate_evenly_across_instances(bytegate, st
         for gate, body in [(first, BODY), (second, BODY), (second, pieces(BODY, 4_000))]:
             pool.submit(upload, gate, body)
         streams = storage.started(3)
-        wait_until(lambda: storage.received > 0.8 * RATE and all(stream.received for stream in streams), "the burst to be spent")
+        wait_until(
+            lambda: storage.received > 0.8 * RATE and all(stream.received for stream in streams),
+            "the burst to be spent",
+        )
         before = [stream.received for stream in streams]
         storage.wait_for_bytes(sum(before) + 2 * RATE)
         gained = [stream.received - count for stream, count in zip(streams, before)]
@@ -134,7 +145,11 @@ def test_a_pause_longer_than_every_timeout_is_no_stall(bytegate, storage, ledger
     gate = bytegate(timeouts + one_bucket(file_size_limit=1, download_limit=1, **PACED | {"reset_after": "1500ms"}))
     storage.handler = lambda exchange: answer(200, b"12" if exchange.method == "GET" else b"")(exchange)
     transfers = [(gate.connect, "PUT", [b"1", b"2"])]
-    transfers += [(connect, *request) for connect in (gate.connect, gate.connect_h2) for request in [("PUT", b"12"), ("GET", None)]]
+    transfers += [
+        (connect, *request)
+        for connect in (gate.connect, gate.connect_h2)
+        for request in [("PUT", b"12"), ("GET", None)]
+    ]
 
     def transfer(number):
         connect, method, body = transfers[number]
@@ -148,7 +163,9 @@ def test_a_pause_longer_than_every_timeout_is_no_stall(bytegate, storage, ledger
 
 
 def test_a_client_that_stops_sending_is_still_a_stall(bytegate, storage, ledger):
-    gate = bytegate(settings(timeouts={"body_idle": "300ms"}) + one_bucket(file_size_limit=1000, **PACED | {"reset_after": "100ms"}))
+    gate = bytegate(
+        settings(timeouts={"body_idle": "300ms"}) + one_bucket(file_size_limit=1000, **PACED | {"reset_after": "100ms"})
+    )
     with gate.connect() as connection:
         connection.send(connection.head("PUT", "/a", chunked=True) + chunk(bytes(3000)))
         assert connection.response().status == 408

@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+
 from support.gate import one_bucket, settings
 from support.storage import answer
 from support.waiting import eventually
@@ -23,7 +24,11 @@ def test_it_counts_what_it_would_admit_and_reports_what_it_would_refuse(bytegate
     assert (use["request_count"], use["sent_bytes"]) == (2, 100)
 
 
-@pytest.mark.parametrize("limit, reason", [({"file_size_limit": 500_000}, "bytes"), ({"max_file_size": 500_000}, "too_large")], ids=["quota", "size"])
+@pytest.mark.parametrize(
+    "limit, reason",
+    [({"file_size_limit": 500_000}, "bytes"), ({"max_file_size": 500_000}, "too_large")],
+    ids=["quota", "size"],
+)
 def test_an_overrunning_stream_is_reported_once_and_not_cut(bytegate, storage, ledger, limit, reason):
     gate = bytegate(one_bucket(shadow=True, limit=100, **limit), admin=True)
     assert gate.put("/a", content(400_000)).status == gate.put("/a", [content(100_000)] * 20).status == 200
@@ -54,7 +59,10 @@ def test_it_slows_nothing(bytegate, storage, ledger):
 
 
 def test_clients_see_only_the_real_bucket_beside_it(bytegate, storage, ledger):
-    buckets = {"trial": {"reset_after": 77, "limit": 1, "file_size_limit": 7777, "shadow": True}, "real": {"reset_after": 3600, "limit": 8}}
+    buckets = {
+        "trial": {"reset_after": 77, "limit": 1, "file_size_limit": 7777, "shadow": True},
+        "real": {"reset_after": 3600, "limit": 8},
+    }
     dialects = ["eludris", "fluxer", "ietf", "s3"]
     routes = [{"path": f"/{dialect}", "buckets": ["trial", "real"], "dialect": dialect} for dialect in dialects]
     gate = bytegate(settings(buckets=buckets, routes=[*routes, {"path": "/alone", "buckets": ["trial"]}]))

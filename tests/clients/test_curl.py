@@ -18,7 +18,9 @@ def curl(tmp_path, certificates):
         (tmp_path / "file").write_bytes(content(size))
         report = ["--output", "reply", "--write-out", "%{http_code} %{header_json}"]
         with (tmp_path / "file").open("rb") as stdin:
-            result = run(["curl", "-q", "-sS", "--cacert", certificates.ca, *report, *options, url], tmp_path, stdin=stdin)
+            result = run(
+                ["curl", "-q", "-sS", "--cacert", certificates.ca, *report, *options, url], tmp_path, stdin=stdin
+            )
         status, headers = result.stdout.split(" ", 1)
         assert result.returncode == 0, f"{result.stderr} after status {status}"
         return int(status), json.loads(headers)

@@ -51,9 +51,13 @@ def sdk(certificates):
     """A boto3 client; its `sent` lists the requests it made, retries included."""
 
     def client(gate, secret: str = S3Server.SECRET_KEY, attempts: int = 1, **options):
-        config = Config(retries={"mode": "standard", "total_max_attempts": attempts}, read_timeout=30, proxies={}, **options)
+        config = Config(
+            retries={"mode": "standard", "total_max_attempts": attempts}, read_timeout=30, proxies={}, **options
+        )
         keys = {"aws_access_key_id": S3Server.ACCESS_KEY, "aws_secret_access_key": secret}
-        made = boto3.client("s3", "us-east-1", endpoint_url=gate.url, verify=str(certificates.ca), config=config, **keys)
+        made = boto3.client(
+            "s3", "us-east-1", endpoint_url=gate.url, verify=str(certificates.ca), config=config, **keys
+        )
         made.sent = []
         made.meta.events.register("before-send", lambda request, **_: made.sent.append(request))
         return made
@@ -83,7 +87,9 @@ def test_an_object_goes_up_and_comes_back_and_is_charged_to_the_access_key(start
 def test_a_multipart_upload_arrives_whole(start, sdk, s3, secure):
     data = content(11 * MIB)
     client = sdk(start(secure))
-    client.upload_fileobj(io.BytesIO(data), BUCKET, "big", Config=TransferConfig(multipart_threshold=MIB, multipart_chunksize=5 * MIB))
+    client.upload_fileobj(
+        io.BytesIO(data), BUCKET, "big", Config=TransferConfig(multipart_threshold=MIB, multipart_chunksize=5 * MIB)
+    )
     assert sum("partNumber" in request.url for request in client.sent) == 3
     assert (s3.files / "big").read_bytes() == data
 
@@ -126,7 +132,10 @@ def test_a_presigned_post_is_charged_to_the_address(start, sdk, s3):
 
 def test_a_wrong_secret_spends_nothing_of_the_real_owners_quota(start, sdk):
     gate = start()
-    assert error_of(sdk(gate, secret="guessed").put_object, Key="file", Body=bytes(MB)) == (403, "SignatureDoesNotMatch")
+    assert error_of(sdk(gate, secret="guessed").put_object, Key="file", Body=bytes(MB)) == (
+        403,
+        "SignatureDoesNotMatch",
+    )
     assert spent(gate, "daily", AS_THE_KEY) == (0, 0)
     assert spent(gate, "address")[0] == 1
 
@@ -169,12 +178,19 @@ def test_a_server_side_copy_costs_a_request_and_no_bytes(start, sdk, s3):
 
 @both_schemes
 def test_rclone_copies_a_folder_through_a_quota_it_overruns(start, s3, certificates, tmp_path, secure):
-    files = {"empty": b"", "a b+c": content(KB), "in parts": content(6 * MIB)} | {f"file{n}": content(MB, n) for n in range(3)}
+    files = {"empty": b"", "a b+c": content(KB), "in parts": content(6 * MIB)} | {
+        f"file{n}": content(MB, n) for n in range(3)
+    }
     (tmp_path / "source").mkdir()
     for name, data in files.items():
         (tmp_path / "source" / name).write_bytes(data)
     gate = start(secure, daily={"reset_after": 2, "file_size_limit": "6MB"})
-    remote = {"PROVIDER": "Other", "ENDPOINT": gate.url, "ACCESS_KEY_ID": s3.ACCESS_KEY, "SECRET_ACCESS_KEY": s3.SECRET_KEY}
+    remote = {
+        "PROVIDER": "Other",
+        "ENDPOINT": gate.url,
+        "ACCESS_KEY_ID": s3.ACCESS_KEY,
+        "SECRET_ACCESS_KEY": s3.SECRET_KEY,
+    }
     environment = {f"RCLONE_S3_{name}": value for name, value in remote.items()}
     options = ["--config", "", "--ca-cert", certificates.ca, "--s3-upload-cutoff", "5M", "--s3-no-check-bucket"]
     result = run(["rclone", "copy", *options, "source", f":s3:{BUCKET}"], tmp_path, environment)

@@ -11,7 +11,7 @@ from support.process import run
 from support.uploads import KB, MB, pieces, spent
 from support.wire import content
 
-SCRIPTS = REPOSITORY / "tests/tus"
+SCRIPTS = REPOSITORY / "tests/clients/tus"
 DATA = content(MB)
 TUS = {"Tus-Resumable": "1.0.0"}
 
@@ -20,7 +20,9 @@ TUS = {"Tus-Resumable": "1.0.0"}
 def start(bytegate, spawn, tmp_path):
     port = free_port()
     spawn(["node", SCRIPTS / "server.cjs", port, tmp_path / "tus"]).wait_for_port(port)
-    return lambda **limits: bytegate(example("tus", storage={"url": f"http://127.0.0.1:{port}"}, buckets={"uploads": limits}), admin=True)
+    return lambda **limits: bytegate(
+        example("tus", storage={"url": f"http://127.0.0.1:{port}"}, buckets={"uploads": limits}), admin=True
+    )
 
 
 @pytest.fixture
@@ -52,7 +54,11 @@ def test_an_upload_that_runs_out_of_quota_resumes_from_its_offset(start, upload,
     gate.api("reset", client="ip:127.0.0.1")
     finished, responses = upload(uploadUrl=refused["url"])
     assert finished
-    assert [(seen["method"], seen["offset"]) for seen in responses] == [("HEAD", 600 * KB), ("PATCH", 600 * KB), ("PATCH", 800 * KB)]
+    assert [(seen["method"], seen["offset"]) for seen in responses] == [
+        ("HEAD", 600 * KB),
+        ("PATCH", 600 * KB),
+        ("PATCH", 800 * KB),
+    ]
     assert stored(tmp_path, refused["url"]) == DATA
     assert spent(gate) == (2, 400 * KB)
 

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+
 from support.gate import one_bucket
 from support.store import FORM, ROOMY, files, form, part, sharing, stored
 from support.waiting import eventually, wait_until
@@ -79,7 +80,13 @@ def test_a_file_is_synced_before_it_is_visible_and_its_folders_before_the_reply(
     assert gate.put("/b/folder/name", b"x").status == 201
     trace = (tmp_path / "trace").read_text().replace(str(directory), "")
     steps = re.findall(r"fsync\(\d+<(/.bytegate/incoming|[^>]*)|(linkat)\(", trace)
-    assert [synced or link or "/" for synced, link in steps] == ["/.bytegate/incoming", "/", "/b", "linkat", "/b/folder"]
+    assert [synced or link or "/" for synced, link in steps] == [
+        "/.bytegate/incoming",
+        "/",
+        "/b",
+        "linkat",
+        "/b/folder",
+    ]
 
 
 # A form upload syncs its file, its record, the records' folder, the directory and the bucket, in that order.
@@ -88,7 +95,9 @@ def test_a_form_upload_that_fails_at_any_sync_is_kept_whole_or_not_at_all(bytega
     directory = tmp_path / "shared"
     bytegate(sharing(directory)).kill()
     for step in range(1, 6):
-        with bytegate(sharing(directory), wrapper=traced(tmp_path, "--trace=fsync", f"--inject=fsync:{fault}:when={step}")) as gate:
+        with bytegate(
+            sharing(directory), wrapper=traced(tmp_path, "--trace=fsync", f"--inject=fsync:{fault}:when={step}")
+        ) as gate:
             if fault == "error=EIO":
                 assert gate.request("POST", "/posted", form(part("file", b"whole", "name")), FORM).status == 500
                 assert files(directory) == set()
@@ -139,7 +148,9 @@ def test_a_full_disk_is_507_and_the_space_comes_back(bytegate):
     assert gate.get("/b/first").body == content(600_000)
 
 
-@pytest.mark.parametrize("obstacle, complaint", [("data/.bytegate/format", "upgrade bytegate"), ("data/.bytegate", "cannot use")])
+@pytest.mark.parametrize(
+    "obstacle, complaint", [("data/.bytegate/format", "upgrade bytegate"), ("data/.bytegate", "cannot use")]
+)
 def test_a_directory_that_cannot_be_used_stops_the_start(bytegate, tmp_path, obstacle, complaint):
     (tmp_path / obstacle).parent.mkdir(parents=True, exist_ok=True)
     (tmp_path / obstacle).write_text("2\n")

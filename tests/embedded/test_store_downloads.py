@@ -1,6 +1,7 @@
 """GET and HEAD from the embedded store."""
 
 import pytest
+
 from support.process import run
 from support.storage import Storage, answer
 from support.store import FORM, ROOMY, form, part
@@ -27,7 +28,12 @@ def test_head_describes_the_file_and_sends_none_of_it(gate):
 
 
 def test_ranges(gate):
-    for wanted, first, last in [("0-0", 0, 0), ("100-299999", 100, 299_999), ("399990-", 399_990, 399_999), ("-5", 399_995, 399_999)]:
+    for wanted, first, last in [
+        ("0-0", 0, 0),
+        ("100-299999", 100, 299_999),
+        ("399990-", 399_990, 399_999),
+        ("-5", 399_995, 399_999),
+    ]:
         partial = gate.get("/b/clip.mp4", {"Range": f"bytes={wanted}"})
         assert (partial.status, partial.headers["content-range"]) == (206, f"bytes {first}-{last}/400000")
         assert partial.body == DATA[first : last + 1]
@@ -79,7 +85,10 @@ def test_only_passive_content_is_shown_inline_and_all_of_it_is_sandboxed(gate):
         posted = gate.request("POST", "/b", form(part("file", b"<script>1</script>", name)), FORM)
         for created in (put, posted):
             headers = gate.get(created.headers["location"]).headers
-            assert (headers["content-type"], headers["content-disposition"]) == (content_type, f'{disposition}; filename="{name}"')
+            assert (headers["content-type"], headers["content-disposition"]) == (
+                content_type,
+                f'{disposition}; filename="{name}"',
+            )
             assert headers["x-content-type-options"] == "nosniff"
             assert headers["content-security-policy"].startswith("sandbox; default-src 'none'")
 

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import quote
 
 import pytest
+
 from support.gate import one_bucket
 from support.process import run
 from support.store import FORM, ROOMY, files, form, part, sharing, stored
@@ -21,7 +22,9 @@ def test_curl_uploads_a_file_a_pipe_and_a_form(bytegate, tmp_path):
     (tmp_path / "clip.bin").write_bytes(data)
 
     def curl(*arguments, **options):
-        return json.loads(run(["curl", "-sS", "--fail-with-body", *arguments], tmp_path, text=False, check=True, **options).stdout)
+        return json.loads(
+            run(["curl", "-sS", "--fail-with-body", *arguments], tmp_path, text=False, check=True, **options).stdout
+        )
 
     assert curl("-T", "clip.bin", f"{gate.url}/videos/") == {"name": "clip.bin", "bucket": "videos", "size": len(data)}
     assert curl("-T", "-", f"{gate.url}/videos/piped", input=data)["size"] == len(data)
@@ -33,7 +36,18 @@ def test_curl_uploads_a_file_a_pipe_and_a_form(bytegate, tmp_path):
 
 def test_files_keep_their_names_and_follow_the_umask(bytegate):
     gate = bytegate(ROOMY, wrapper=["sh", "-c", 'umask 027 && exec "$@"', "sh"])
-    names = ["empty", "a/b/c.txt", "späce and+plus%.txt", ".hidden", "...", "back\\slash", "-rf", "x" * 255, "data", "a/download"]
+    names = [
+        "empty",
+        "a/b/c.txt",
+        "späce and+plus%.txt",
+        ".hidden",
+        "...",
+        "back\\slash",
+        "-rf",
+        "x" * 255,
+        "data",
+        "a/download",
+    ]
     for name in names:
         body = b"" if name == "empty" else name.encode()
         created = gate.put(f"/b/{quote(name)}", body)
@@ -78,7 +92,17 @@ def test_of_racing_puts_on_two_instances_exactly_one_wins(bytegate, tmp_path):
 
 def test_names_and_bodies_that_cannot_be_stored_are_refused(bytegate):
     gate = bytegate(ROOMY)
-    paths = ["/", "/b", "/b/../c/x", "/b/%2e%2e/%2e%2e/x", "/b/..%2f..%2fx", "/b/x%00", "/b/x%0a", "/b/%ff", "/b/" + "x" * 256]
+    paths = [
+        "/",
+        "/b",
+        "/b/../c/x",
+        "/b/%2e%2e/%2e%2e/x",
+        "/b/..%2f..%2fx",
+        "/b/x%00",
+        "/b/x%0a",
+        "/b/%ff",
+        "/b/" + "x" * 256,
+    ]
     for path in [*paths, "/.bytegate/records/x", "/%2ebytegate/x"]:
         assert gate.put(path, b"x").status == 400, path
     for header, value in [("Content-Range", "bytes 0-0/2"), ("Content-Encoding", "aws-chunked")]:
@@ -119,7 +143,9 @@ def test_a_cut_upload_is_never_visible_and_leaves_nothing(bytegate, method, path
 
     with gate.connect() as overrunning:
         whole_file = part("file", content(300_000)) + part("ignored", b"")
-        overrunning.send(overrunning.head(method, path, FORM, chunked=True) + chunk(whole_file) + chunk(bytes(1_690_000)))
+        overrunning.send(
+            overrunning.head(method, path, FORM, chunked=True) + chunk(whole_file) + chunk(bytes(1_690_000))
+        )
         assert overrunning.response().status == 429
     eventually(lambda: stored(gate), set())
 
@@ -131,11 +157,20 @@ def test_a_form_is_answered_and_served_as_by_effis(bytegate):
     file_id = posted.json()["id"]
     assert posted.status == 200 and 0 < file_id < 2**53
     metadata = {"type": "IMAGE", "width": 3, "height": 2}
-    assert posted.json() == {"id": file_id, "name": "kätzchen.bin", "bucket": "attachments", "spoiler": True, "metadata": metadata}
+    assert posted.json() == {
+        "id": file_id,
+        "name": "kätzchen.bin",
+        "bucket": "attachments",
+        "spoiler": True,
+        "metadata": metadata,
+    }
     for base in (f"/attachments/{file_id}", f"/{file_id}"):
         shown, saved = gate.get(base), gate.get(f"{base}/download")
         assert shown.body == saved.body == GIF and shown.headers["content-type"] == "image/gif"
-        assert shown.headers["content-disposition"] == "inline; filename=\"k_tzchen.bin\"; filename*=UTF-8''k%C3%A4tzchen.bin"
+        assert (
+            shown.headers["content-disposition"]
+            == "inline; filename=\"k_tzchen.bin\"; filename*=UTF-8''k%C3%A4tzchen.bin"
+        )
         assert saved.headers["content-disposition"].startswith("attachment;")
         assert gate.get(f"{base}/data").json() == posted.json()
     assert gate.put(f"/attachments/{file_id}", b"x").status == 409

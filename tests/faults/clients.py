@@ -44,7 +44,10 @@ def pay_visit(fleet: Fleet, visit: Visit) -> list[Attempt]:
 def _pieces(attempt: Attempt) -> Iterator[bytes]:
     """The body up to the client's cut, with its pause."""
     upload = attempt.upload
-    body, turn = upload.body, upload.size if upload.manner in (Manner.FINISH, Manner.LEAVE, Manner.ABANDON) else upload.turn_at
+    body, turn = (
+        upload.body,
+        upload.size if upload.manner in (Manner.FINISH, Manner.LEAVE, Manner.ABANDON) else upload.turn_at,
+    )
     for part in [body[:turn]] if upload.manner.cuts else [body[:turn], body[turn:]]:
         for start in range(0, len(part), upload.piece):
             piece = part[start : start + upload.piece]

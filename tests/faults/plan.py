@@ -78,7 +78,15 @@ class Fault(Enum):
     RESTART_REDIS = "Redis restarted empty"
 
 
-_MANNERS = {Manner.FINISH: 85, Manner.PAUSE: 2, Manner.STALL: 2, Manner.CLOSE: 4, Manner.RESET: 4, Manner.LEAVE: 3, Manner.ABANDON: 2}
+_MANNERS = {
+    Manner.FINISH: 85,
+    Manner.PAUSE: 2,
+    Manner.STALL: 2,
+    Manner.CLOSE: 4,
+    Manner.RESET: 4,
+    Manner.LEAVE: 3,
+    Manner.ABANDON: 2,
+}
 _CONDUCTS = dict.fromkeys(Conduct, 2) | {Conduct.STORE: 82}
 # Each of these shows a fault only together with its partner, which chance alone would seldom give it.
 _PARTNERS = {Manner.STALL: Conduct.KEEP_PART, Manner.ABANDON: Conduct.STALL}

@@ -46,7 +46,9 @@ SABOTAGES = {
         "src/proxy/account/mod.rs", "start_settlement(Due::Everything)", "start_settlement(Due::Refunds)", "leak"
     ),
     # Storage that gives up on a silent client refunds what it has kept.
-    "free-part": Sabotage("src/storage/http/mod.rs", "let starved = gave_up &&", "let starved = false && gave_up &&", "uncharged"),
+    "free-part": Sabotage(
+        "src/storage/http/mod.rs", "let starved = gave_up &&", "let starved = false && gave_up &&", "uncharged"
+    ),
     # A client's reset goes unnoticed while its request waits for storage.
     "missed-reset": Sabotage(
         "src/server/connection.rs", "if client.socket.is_reset()", "if client.socket.is_reset() && false", "uncharged"

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import pytest
+
 from support.wire import digest
 
 from .checker import check, check_baseline, check_coverage

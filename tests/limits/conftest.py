@@ -4,6 +4,7 @@ import resource
 from collections.abc import Callable, Iterator
 
 import pytest
+
 from support.gate import Gate, Launcher, one_bucket, settings
 from support.storage import Storage
 from support.waiting import eventually

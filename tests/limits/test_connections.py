@@ -5,6 +5,7 @@ import os
 import time
 
 import pytest
+
 from support.gate import Gate
 from support.http1 import Connection
 from support.waiting import PATIENCE, eventually, wait_until

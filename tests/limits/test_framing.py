@@ -1,6 +1,7 @@
 """Framing is no free channel to storage, and no way to be charged for less than is sent."""
 
 import pytest
+
 from support.storage import Exchange
 from support.wire import LAST_CHUNK, chunk
 
@@ -42,7 +43,9 @@ def test_the_limit_on_chunk_extensions_is_as_stated(capped, storage):
     replies = []
     for count in (16, 17):
         with gate.connect() as connection:
-            connection.send(connection.head("PUT", "/a", chunked=True) + b"1;%b\r\nx\r\n" % (b"z" * 1000) * count + LAST_CHUNK)
+            connection.send(
+                connection.head("PUT", "/a", chunked=True) + b"1;%b\r\nx\r\n" % (b"z" * 1000) * count + LAST_CHUNK
+            )
             replies.append(connection.response())
     assert [reply.status for reply in replies] == [200, 400]
     assert "16 KiB" in replies[1].text

@@ -4,6 +4,7 @@ import contextlib
 from functools import partial
 
 import pytest
+
 from support.gate import Gate
 from support.http1 import Response
 from support.storage import answer

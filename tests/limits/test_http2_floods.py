@@ -23,6 +23,7 @@ from hyperframe.frame import (
     SettingsFrame,
     WindowUpdateFrame,
 )
+
 from support.http2 import H2Connection, Stream
 from support.storage import Exchange, answer, answer_early
 from support.waiting import eventually
@@ -183,7 +184,9 @@ def test_small_frames_that_wait_do_not_keep_their_read_buffers(capped, storage, 
             "priority frames": PriorityFrame(closed.id).serialize() * 570,
         }[filler]
         count = 15_000 if filler == "unknown frames" else 4000
-        frames = (DataFrame(stream.id, bytes(300)).serialize() + between) * count + DataFrame(stream.id, flags=["END_STREAM"]).serialize()
+        frames = (DataFrame(stream.id, bytes(300)).serialize() + between) * count + DataFrame(
+            stream.id, flags=["END_STREAM"]
+        ).serialize()
         with ThreadPoolExecutor() as pool:
             sending = pool.submit(connection.socket.sendall, frames)
             wait([sending], timeout=3)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import pytest
 from h2.settings import SettingCodes
+
 from support.http1 import Connection
 from support.storage import answer
 from support.waiting import PATIENCE, eventually

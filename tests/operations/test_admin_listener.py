@@ -17,10 +17,21 @@ CALL = json.dumps({"key": "k", "interval": 60_000, "rate": 1000}).encode()
 
 def test_the_api_needs_the_key_in_either_header(bytegate):
     gate = bytegate(CONFIG, admin=True)
-    right = [KEY, {"Authorization": f"apikey {API_KEY}"}, {"Authorization": f"ApiKey {API_KEY}"}, KEY | {"Authorization": "Basic eA=="}]
+    right = [
+        KEY,
+        {"Authorization": f"apikey {API_KEY}"},
+        {"Authorization": f"ApiKey {API_KEY}"},
+        KEY | {"Authorization": "Basic eA=="},
+    ]
     for headers in right:
         assert gate.admin("POST", "/api/rate_limit", CALL, headers).json()["result"]["allowed"]
-    wrong = [{}, {"X-API-Key": ""}, {"X-API-Key": API_KEY[:-1]}, {"X-API-Key": API_KEY + "x"}, {"Authorization": f"Bearer {API_KEY}"}]
+    wrong = [
+        {},
+        {"X-API-Key": ""},
+        {"X-API-Key": API_KEY[:-1]},
+        {"X-API-Key": API_KEY + "x"},
+        {"Authorization": f"Bearer {API_KEY}"},
+    ]
     for headers in wrong:
         for name in ("rate_limit", "check", "usage", "reset", "status", "unknown"):
             assert gate.admin("POST", f"/api/{name}", CALL, headers).status == 401

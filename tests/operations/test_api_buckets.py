@@ -92,7 +92,12 @@ def test_reset_clears_one_client_and_shared_counters_only_by_name(bytegate, stor
     cleared = gate.api("reset", client="header:a secret").json()["result"]
     assert cleared["buckets"] == ["files", "trial"] and "secret" not in cleared["client"]
     channel = {"channel": "7"}
-    assert requests_used(gate, cleared["client"], params=channel) == {"files": 0, "everyone": 2, "slowmode": 1, "trial": 0}
+    assert requests_used(gate, cleared["client"], params=channel) == {
+        "files": 0,
+        "everyone": 2,
+        "slowmode": 1,
+        "trial": 0,
+    }
 
     gate.api("reset", client=ME, bucket="slowmode", params=channel)
     gate.api("reset", client=ME, bucket="everyone")

@@ -22,7 +22,16 @@ def ask(gate, key="k", interval=DAY, **fields) -> dict:
 def test_the_curl_command_of_centrifugos_manual_works(bytegate, ledger):
     gate = bytegate(CONFIG, admin=True)
     body = '\n{\n"key": "rate_limit_test",\n"interval": 60000,\n"rate": 10\n}\n'
-    command = ["curl", "-X", "POST", f"{gate.admin_url}/api/rate_limit", "-H", f"Authorization: apikey {API_KEY}", "-d", "@-"]
+    command = [
+        "curl",
+        "-X",
+        "POST",
+        f"{gate.admin_url}/api/rate_limit",
+        "-H",
+        f"Authorization: apikey {API_KEY}",
+        "-d",
+        "@-",
+    ]
     assert json.loads(run(command, input=body).stdout) == {"result": {"allowed": True, "tokens_left": 9}}
 
 

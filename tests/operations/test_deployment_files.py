@@ -9,7 +9,9 @@ from support.process import run
 
 def test_the_unit_passes_systemds_checks(binary, tmp_path):
     unit = tmp_path / "bytegate.service"
-    unit.write_text((REPOSITORY / "examples/bytegate.service").read_text().replace("/usr/local/bin/bytegate", str(binary)))
+    unit.write_text(
+        (REPOSITORY / "examples/bytegate.service").read_text().replace("/usr/local/bin/bytegate", str(binary))
+    )
     verified = run(["systemd-analyze", "verify", unit])
     # An unknown key or value is only a warning, so the output counts as well as the exit code.
     assert verified.returncode == 0 and unit.name not in verified.stderr, verified.stderr

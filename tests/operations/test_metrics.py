@@ -13,7 +13,9 @@ from support.wire import chunk
 
 def decisions(gate, name="bytegate_decisions_total") -> dict[str, int]:
     """The reasons that have been counted for the bucket `uploads`."""
-    samples = re.findall(rf'^{name}\{{bucket="uploads",reason="(\w+)"\}} ([1-9]\d*)$', gate.admin("GET", "/metrics").text, re.M)
+    samples = re.findall(
+        rf'^{name}\{{bucket="uploads",reason="(\w+)"\}} ([1-9]\d*)$', gate.admin("GET", "/metrics").text, re.M
+    )
     return {reason: int(count) for reason, count in samples}
 
 
@@ -96,7 +98,9 @@ def test_downloads_are_counted(bytegate, storage, ledger):
 
 
 def test_failures_of_storage_are_counted(bytegate):
-    gate = bytegate(settings(storage={"url": f"http://127.0.0.1:{free_port()}"}) + one_bucket(file_size_limit=99), admin=True)
+    gate = bytegate(
+        settings(storage={"url": f"http://127.0.0.1:{free_port()}"}) + one_bucket(file_size_limit=99), admin=True
+    )
     assert gate.put("/a", bytes(50)).status == 502
     assert gate.metric("bytegate_storage_errors_total") == 1
     assert gate.metric("bytegate_refunded_bytes_total") == 50
@@ -104,7 +108,10 @@ def test_failures_of_storage_are_counted(bytegate):
 
 def test_failures_of_redis_are_counted(bytegate, storage, tmp_path):
     with RedisServer(tmp_path) as server:
-        gate = bytegate(settings(redis={"url": server.url, "timeout": "10s", "on_failure": "deny"}) + one_bucket(limit=9), admin=True)
+        gate = bytegate(
+            settings(redis={"url": server.url, "timeout": "10s", "on_failure": "deny"}) + one_bucket(limit=9),
+            admin=True,
+        )
         assert gate.put("/a").status == 200
         assert gate.metric("bytegate_redis_errors_total") == 0
     assert gate.put("/b").status == 503

@@ -79,7 +79,9 @@ def test_routes_and_storage_change_around_an_upload(bytegate, storage):
         upload.send(upload.head("PUT", "/old", length=2) + b"a")
         storage.wait_for_bytes(1)
         routes = [{"path": "/new/*", "buckets": ["fresh"]}]
-        assert gate.reload(settings(storage={"url": other.url}, buckets={"fresh": {"reset_after": 60, "limit": 1}}, routes=routes))
+        assert gate.reload(
+            settings(storage={"url": other.url}, buckets={"fresh": {"reset_after": 60, "limit": 1}}, routes=routes)
+        )
         assert 'bucket="fresh"' in gate.admin("GET", "/metrics").text
         assert [gate.put(path).status for path in ("/old", "/new/a", "/new/b")] == [404, 200, 429]
         upload.send(b"b")
@@ -103,7 +105,9 @@ def test_the_embedded_store_keeps_an_unfinished_upload(bytegate):
 def test_tiers_and_keys_change(bytegate, storage):
     def config(secret: str, api_key: str, **more: object) -> str:
         client = {"key": ["jwt", "ip"], "jwt": {"secret": secret}}
-        return settings(client=client, admin={"listen": "127.0.0.1:0", "api_key": api_key}, **more) + one_bucket(limit=5)
+        return settings(client=client, admin={"listen": "127.0.0.1:0", "api_key": api_key}, **more) + one_bucket(
+            limit=5
+        )
 
     def limit_for(secret: str) -> int:
         token = jwt.encode({"sub": "42", "exp": time.time() + 600}, secret)
@@ -112,7 +116,9 @@ def test_tiers_and_keys_change(bytegate, storage):
     old, new = "o" * 32, "n" * 32
     gate = bytegate(config(old, "the-api-key-before-the-reload"))
     assert (limit_for(old), gate.api("usage", client="jwt:42").status) == (5, 401)
-    assert gate.reload(config(new, API_KEY, tiers={"gold": {"clients": ["jwt:42"], "buckets": {"uploads": {"limit": 50}}}}))
+    assert gate.reload(
+        config(new, API_KEY, tiers={"gold": {"clients": ["jwt:42"], "buckets": {"uploads": {"limit": 50}}}})
+    )
     assert (limit_for(old), limit_for(new)) == (5, 50)
     assert gate.api("usage", client="jwt:42").json()["result"]["buckets"]["uploads"]["limit"] == 50
     assert gate.admin("GET", "/api/status", headers={"X-API-Key": "the-api-key-before-the-reload"}).status == 401
@@ -141,7 +147,11 @@ def test_a_renewed_certificate_is_served_and_a_mismatched_one_is_not(bytegate, s
 def test_a_bad_file_is_reported_and_changes_nothing(bytegate, storage):
     gate = bytegate(one_bucket(limit=50))
     unusable_store = settings(storage={"directory": "config.toml/data"})
-    bad = [("[buckets\n", "config.toml:1"), (one_bucket(limit=1, limmit=2), "limmit"), (unusable_store + one_bucket(limit=1), "is a file")]
+    bad = [
+        ("[buckets\n", "config.toml:1"),
+        (one_bucket(limit=1, limmit=2), "limmit"),
+        (unusable_store + one_bucket(limit=1), "is a file"),
+    ]
     for count, (text, cause) in enumerate(bad, 1):
         assert not gate.reload(text)
         assert cause in gate.stderr.rpartition("reload failed")[2]
@@ -177,7 +187,9 @@ def test_settings_that_need_a_restart_say_so_while_the_rest_apply(bytegate, stor
 def test_under_load_no_request_is_lost_or_sees_half_of_each_file(bytegate, storage):
     with Storage() as other:
         versions = {1000: storage, 2000: other}
-        configs = [settings(storage={"url": server.url}) + one_bucket(limit=limit * 1000) for limit, server in versions.items()]
+        configs = [
+            settings(storage={"url": server.url}) + one_bucket(limit=limit * 1000) for limit, server in versions.items()
+        ]
         gate, done = bytegate(configs[0]), Event()
 
         def upload(worker: int) -> dict[str, int]:

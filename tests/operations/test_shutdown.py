@@ -146,7 +146,9 @@ def test_a_port_in_use_is_named(bytegate, tmp_path, listener):
     with socket.create_server(("127.0.0.1", 0), reuse_port=True) as occupant:
         taken = f"127.0.0.1:{occupant.getsockname()[1]}"
         public, admin = (taken, "127.0.0.1:0") if listener == "public" else ("127.0.0.1:0", taken)
-        (tmp_path / "config.toml").write_text(settings(listen=public, admin={"listen": admin}, storage={"directory": "data"}) + CONFIG)
+        (tmp_path / "config.toml").write_text(
+            settings(listen=public, admin={"listen": admin}, storage={"directory": "data"}) + CONFIG
+        )
         result = bytegate.run()
     assert result.returncode == 1
     assert taken in result.stderr and "in use" in result.stderr and "listening on" not in result.stderr

@@ -34,7 +34,9 @@ def test_an_operator_finds_and_resets_a_client_named_as_html(bytegate, storage, 
     gate.put("/a", bytes(1000))
     assert [gate.put("/a", bytes(1_000_000), user).status for _ in range(5)] == [200, 200, 429, 429, 429]
     name = f"jwt:{MARKUP}"
-    expect(page.locator("#heaviest td")).to_have_text([name, "uploads", "2", "2 MB", "ip:127.0.0.1", "uploads", "1", "1 kB"])
+    expect(page.locator("#heaviest td")).to_have_text(
+        [name, "uploads", "2", "2 MB", "ip:127.0.0.1", "uploads", "1", "1 kB"]
+    )
     expect(page.locator("#most-refused td")).to_have_text([name, "uploads", "3"])
     expect(page.locator("#buckets td")).to_have_text(["uploads", "2 MB", "–", "3", "3", "0"])
     expect(page.locator(".chart polyline title")).to_have_text(["uploads", "uploads"])

@@ -80,7 +80,10 @@ def test_check_creates_nothing_contacts_nothing_and_shows_no_secret(check, tmp_p
             admin={"api_key": "${SECRET}"},
             client={"key": ["jwt", "header:X-Key"], "jwt": {"secret": "${SECRET}"}},
             tiers={"gold": {"clients": ["header:hunter2"]}},
-            routes=[{"path": "/a", "buckets": [], "storage": {"url": f"http://{address}"}}, {"path": "/b", "buckets": []}],
+            routes=[
+                {"path": "/a", "buckets": [], "storage": {"url": f"http://{address}"}},
+                {"path": "/b", "buckets": []},
+            ],
         )
         result = check(text, {"SECRET": "hunter2"})
         assert result.returncode == 0 and "hunter2" not in result.stdout + result.stderr
@@ -112,7 +115,10 @@ def test_init_writes_the_defaults_and_never_overwrites(bytegate, tmp_path):
     file.write_text("mine")
     again = bytegate.run("init")
     assert again.returncode == 1 and "already exists" in again.stderr and file.read_text() == "mine"
-    assert bytegate.run("init", "--config", "other.toml").returncode == 0 and (tmp_path / "other.toml").read_text() == DEFAULTS
+    assert (
+        bytegate.run("init", "--config", "other.toml").returncode == 0
+        and (tmp_path / "other.toml").read_text() == DEFAULTS
+    )
 
 
 @pytest.mark.parametrize(
@@ -208,7 +214,9 @@ drain = 30
 
 
 @pytest.mark.parametrize("target", ['directory = "data"', 'url = "http://127.0.0.1:9000"'])
-def test_a_file_with_every_section_loads_though_it_exempts_from_an_unknown_bucket(check, certificates, tmp_path, target):
+def test_a_file_with_every_section_loads_though_it_exempts_from_an_unknown_bucket(
+    check, certificates, tmp_path, target
+):
     for pem in (certificates.cert, certificates.key):
         shutil.copy(pem, tmp_path)
     result = check(EVERY_SECTION.replace("STORAGE", target), env={"JWT_SECRET": "s" * 32, "BYTEGATE_API_KEY": "k" * 32})

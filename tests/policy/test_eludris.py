@@ -10,7 +10,11 @@ from support.storage import Storage
 def instance(bytegate, ledger):
     text = (REPOSITORY / "examples/eludris.toml").read_text().replace(":8080", ":0").replace(":8081", ":0")
     with Storage() as oprish, Storage() as effis:
-        yield bytegate(text, env={"OPRISH_URL": oprish.url, "EFFIS_URL": effis.url, "BYTEGATE_API_KEY": API_KEY}), oprish, effis
+        yield (
+            bytegate(text, env={"OPRISH_URL": oprish.url, "EFFIS_URL": effis.url, "BYTEGATE_API_KEY": API_KEY}),
+            oprish,
+            effis,
+        )
 
 
 def test_rate_limits_is_an_instance_rate_limits_object(instance):
@@ -33,7 +37,12 @@ def test_rate_limits_is_an_instance_rate_limits_object(instance):
 def test_oprish_and_effis_each_get_their_own_requests(instance):
     gate, oprish, effis = instance
     for_oprish = {("GET", "/"): 2, ("POST", "/messages"): 10}
-    for_effis = {("POST", "/"): 40, ("POST", "/attachments"): 40, ("POST", "/avatars"): 5, ("GET", "/avatars/1/data"): 30}
+    for_effis = {
+        ("POST", "/"): 40,
+        ("POST", "/attachments"): 40,
+        ("POST", "/avatars"): 5,
+        ("GET", "/avatars/1/data"): 30,
+    }
     for (method, target), limit in (for_oprish | for_effis).items():
         reply = gate.request(method, target)
         assert (reply.status, reply.number("x-ratelimit-max")) == (200, limit), target

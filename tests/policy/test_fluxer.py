@@ -67,7 +67,11 @@ def send(connection: Connection, request: str, user: str, body: bytes | None = N
 def test_the_example_has_the_documented_figures():
     buckets = tomllib.loads(EXAMPLE)["buckets"]
     for name, limit, seconds, _ in TABLE:
-        assert (buckets[name]["algorithm"], buckets[name]["limit"], buckets[name]["reset_after"]) == ("gcra", limit, seconds), name
+        assert (buckets[name]["algorithm"], buckets[name]["limit"], buckets[name]["reset_after"]) == (
+            "gcra",
+            limit,
+            seconds,
+        ), name
 
 
 def test_every_limit_is_reached(start, storage):
@@ -84,13 +88,17 @@ def test_every_limit_is_reached(start, storage):
                 assert admitted < limit + (time.time() - began) / gap, name
             assert (reply.status, reply.number("x-ratelimit-remaining")) == (429, 0) and admitted >= limit, name
             refusal = reply.json()
-            assert (refusal["code"], refusal["global"]) == ("RATE_LIMITED", False) and 0 < refusal["retry_after"] <= gap + 0.001
+            assert (refusal["code"], refusal["global"]) == ("RATE_LIMITED", False) and 0 < refusal[
+                "retry_after"
+            ] <= gap + 0.001
             assert began + seconds - 1 <= reply.number("x-ratelimit-reset") / 1000 <= time.time() + seconds + 1
             forwarded += admitted
             if name.endswith("::channel_id"):
                 elsewhere = send(connection, request.replace("/channels/1", "/channels/5"), user=name)
                 another = send(connection, request, user=f"not {name}")
-                assert [other.number("x-ratelimit-remaining") for other in (elsewhere, another)] == [limit - 1] * 2, name
+                assert [other.number("x-ratelimit-remaining") for other in (elsewhere, another)] == [limit - 1] * 2, (
+                    name
+                )
                 forwarded += 2
     assert len(storage.requests) == forwarded
 
@@ -125,7 +133,9 @@ def test_global_limits_span_endpoints_and_outlast_invented_tokens(start):
     with start(EXAMPLE.replace("reset_after = 1, global", 'reset_after = "30d", global')).connect() as connection:
 
         def get(number: int, user: str) -> Response:
-            return connection.request("GET", f"/v1/{('guilds', 'channels')[number % 2]}/{number}", None, {"Authorization": user})
+            return connection.request(
+                "GET", f"/v1/{('guilds', 'channels')[number % 2]}/{number}", None, {"Authorization": user}
+            )
 
         assert {get(number, "one").status for number in range(50)} == {200}
         refused = get(1, "one")

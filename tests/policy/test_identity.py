@@ -50,7 +50,9 @@ def named(gate, headers: dict[str, str]) -> str:
 @pytest.fixture
 def verifying(bytegate, storage):
     def start(**keys: object):
-        return bytegate(settings(access_log="json", client={"key": ["jwt", "ip"], "jwt": keys}) + one_bucket(limit=1000))
+        return bytegate(
+            settings(access_log="json", client={"key": ["jwt", "ip"], "jwt": keys}) + one_bucket(limit=1000)
+        )
 
     return start
 
@@ -110,7 +112,13 @@ def test_a_key_set_is_searched_by_kid(verifying, tmp_path):
     def verified(signer: str, algorithm: str, **header: str) -> bool:
         return named(gate, bearer(token({"sub": "42"}, keys[signer], algorithm, **header))) == "jwt:42"
 
-    assert [verified(kid, algorithm, kid=kid) for kid, algorithm in algorithms.items()] == [True, True, True, True, False]
+    assert [verified(kid, algorithm, kid=kid) for kid, algorithm in algorithms.items()] == [
+        True,
+        True,
+        True,
+        True,
+        False,
+    ]
     assert verified("new", "RS256")
     assert not verified("new", "RS256", kid="old")
     assert not verified("new", "RS512", kid="new")
@@ -122,7 +130,9 @@ def test_a_name_has_one_counter_wherever_it_connects_from(bytegate, storage, led
     forged = bearer(token({"sub": "victim"}, SECRET.upper()))
 
     def statuses(*requests: dict[str, str]) -> list[int]:
-        return [gate.put("/a", headers=headers, source=f"127.0.0.{2 + at}").status for at, headers in enumerate(requests)]
+        return [
+            gate.put("/a", headers=headers, source=f"127.0.0.{2 + at}").status for at, headers in enumerate(requests)
+        ]
 
     assert statuses(forged | {"X-Key": "k"}, {"X-Key": "k"}, {"X-Key": "other"}) == [200, 429, 200]
     assert statuses(bearer(token({"sub": "victim"})), bearer(token({"sub": "victim", "iat": 1}))) == [200, 429]
@@ -154,7 +164,11 @@ def test_tiers_by_name_then_claim_then_address(bytegate, storage, ledger):
         return reply.number("x-ratelimit-max")
 
     assert limit(bearer(token({"sub": "42", "plan": "claimed"}))) == limit({"X-Key": "abc"}) == 40
-    assert limit(bearer(token({"sub": "1", "plan": "claimed"}))) == limit(bearer(token({"sub": "1", "plan": ["x", "claimed"]}))) == 30
+    assert (
+        limit(bearer(token({"sub": "1", "plan": "claimed"})))
+        == limit(bearer(token({"sub": "1", "plan": ["x", "claimed"]})))
+        == 30
+    )
     assert limit(bearer(token({"sub": "1", "plan": "x"}))) == limit({}) == 20
     assert limit(bearer(token({"sub": "42", "plan": "claimed"}, SECRET.upper())), "127.0.0.1") == 10
     exempt = gate.put("/a", b"x" * 501, source="127.0.1.7")

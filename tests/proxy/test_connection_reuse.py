@@ -42,7 +42,11 @@ def test_a_connection_that_is_logged_in_serves_only_its_own_client(bytegate, sto
         log_in(first, scheme, "first")
         assert gate.get("/file").text == "nobody"
         log_in(second, scheme, "second")
-        assert [client.request("GET", "/file").text for client in (first, second, first)] == ["first", "second", "first"]
+        assert [client.request("GET", "/file").text for client in (first, second, first)] == [
+            "first",
+            "second",
+            "first",
+        ]
     assert gate.get("/file").text == "nobody"
     eventually(lambda: storage.open_connections, 1)
 
@@ -66,9 +70,18 @@ def test_other_schemes_share_connections(bytegate, storage):
 
 @pytest.mark.parametrize(
     ("method", "headers", "status"),
-    [("PUT", EXPECT, 403), ("PUT", EXPECT, 200), ("PUT", {}, 403), ("POST", {}, 307), ("GET", {}, 200), ("DELETE", {}, 204)],
+    [
+        ("PUT", EXPECT, 403),
+        ("PUT", EXPECT, 200),
+        ("PUT", {}, 403),
+        ("POST", {}, 307),
+        ("GET", {}, 200),
+        ("DELETE", {}, 204),
+    ],
 )
-def test_a_body_that_storage_may_not_have_read_never_answers_the_next_client(bytegate, storage, method, headers, status):
+def test_a_body_that_storage_may_not_have_read_never_answers_the_next_client(
+    bytegate, storage, method, headers, status
+):
     def ignore_body(exchange):
         # It is all here by now, and stays in the buffer to be taken for a request.
         exchange.wire.wait_for_unread(len(HIDDEN))

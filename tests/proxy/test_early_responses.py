@@ -28,7 +28,9 @@ def test_the_body_goes_on_while_a_200_is_unfinished(bytegate, storage, ledger, c
     frame = (lambda part: chunk(part) if part else b"") if chunked else bytes
     gate = bytegate(QUOTA)
     with gate.connect() as client:
-        client.send(client.head("PUT", "/file", length=None if chunked else len(data), chunked=chunked) + frame(data[:first]))
+        client.send(
+            client.head("PUT", "/file", length=None if chunked else len(data), chunked=chunked) + frame(data[:first])
+        )
         assert client.response_head().status == 200
         client.send(frame(data[first:]) + LAST_CHUNK * chunked)
         assert b"".join(client.read_chunks()) == b"got " + digest(data).encode()

@@ -50,8 +50,16 @@ def test_a_claim_in_a_trailer_does_not_survive_either(bytegate, storage):
     ids=["the client it reports", "its own word", "itself"],
 )
 def test_a_trusted_proxy_is_believed(bytegate, storage, reported, real_ip):
-    kept = {"forwarded": "proto=https", "x-forwarded-port": "443", "x-forwarded-proto": "https", "x-forwarded-host": "a.example"}
-    assert bytegate(settings(client={"trusted_proxies": ["127.0.0.1"]}) + QUOTA).get("/file", kept | reported).status == 200
+    kept = {
+        "forwarded": "proto=https",
+        "x-forwarded-port": "443",
+        "x-forwarded-proto": "https",
+        "x-forwarded-host": "a.example",
+    }
+    assert (
+        bytegate(settings(client={"trusted_proxies": ["127.0.0.1"]}) + QUOTA).get("/file", kept | reported).status
+        == 200
+    )
     arrived = storage.requests[0].headers
     assert {name: arrived[name] for name in kept} == kept
     assert arrived["x-real-ip"] == real_ip

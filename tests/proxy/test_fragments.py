@@ -14,7 +14,8 @@ DECOY = b"\r\n\r\nDELETE /dir/#x HTTP/1.1\r\nHost: a\r\n\r\n"
 
 
 @pytest.mark.parametrize(
-    ("method", "target"), [("DELETE", "/dir/#x"), ("PUT", "/C#.txt"), ("PUT", "/a?b#c"), ("GET", "/#"), ("PUT", "http://a/C#.txt")]
+    ("method", "target"),
+    [("DELETE", "/dir/#x"), ("PUT", "/C#.txt"), ("PUT", "/a?b#c"), ("GET", "/#"), ("PUT", "http://a/C#.txt")],
 )
 def test_a_target_with_a_fragment_is_400(bytegate, storage, method, target):
     gate = bytegate(QUOTA)
@@ -38,7 +39,7 @@ def test_it_is_found_behind_any_body_and_never_inside_one(bytegate, storage, siz
 @pytest.mark.parametrize("huffman", [True, False])
 def test_over_http2_the_stream_is_reset_and_the_connection_goes_on(bytegate, storage, huffman):
     every_character = "".join(map(chr, range(0x21, 0x7F)))
-    sound = "/" + every_character.translate(str.maketrans("", "", '#<>?`'))
+    sound = "/" + every_character.translate(str.maketrans("", "", "#<>?`"))
     with bytegate(QUOTA).connect_h2() as client:
         client.state.encoder.encode = partial(client.state.encoder.encode, huffman=huffman)
         # The second time, the path is only an index into the table of earlier ones.
@@ -46,6 +47,8 @@ def test_over_http2_the_stream_is_reset_and_the_connection_goes_on(bytegate, sto
             stream = client.open("DELETE", target, end=True)
             client.wait(lambda stream=stream: stream.ended or stream.reset_code is not None)
             assert stream.reset_code == h2.errors.ErrorCodes.PROTOCOL_ERROR, target
-        assert client.request("GET", "/ok?" + sound.replace('"', ""), headers={"referer": every_character}).status == 200
+        assert (
+            client.request("GET", "/ok?" + sound.replace('"', ""), headers={"referer": every_character}).status == 200
+        )
     [arrived] = storage.requests
     assert (arrived.target, arrived.headers["referer"]) == ("/ok?" + sound.replace('"', ""), every_character)

@@ -80,7 +80,9 @@ def test_pipelined_requests_behind_large_bodies_are_each_judged_and_answered_in_
     bodies = [content(size, seed) for seed, size in enumerate([2 * MB, 10, 70 * KB, 0, 3 * MB, MB])]
     gate = bytegate(settings(workers=1) + one_bucket(limit=len(bodies), file_size_limit="1GB"))
     with gate.connect() as client:
-        stream = b"".join(client.head("PUT", f"/{n}", length=len(body)) + body for n, body in enumerate([*bodies, b"over"]))
+        stream = b"".join(
+            client.head("PUT", f"/{n}", length=len(body)) + body for n, body in enumerate([*bodies, b"over"])
+        )
         sender = threading.Thread(target=client.send, args=(stream,))
         sender.start()
         assert [digest(client.response().body) for _ in bodies] == [digest(body) for body in bodies]
@@ -161,7 +163,12 @@ def have_storage_refuse_in_mid_upload(gate, storage):
 
 
 @pytest.mark.parametrize(
-    "abort", [abort_upload_that_storage_is_not_reading, abort_download_that_the_client_is_not_reading, have_storage_refuse_in_mid_upload]
+    "abort",
+    [
+        abort_upload_that_storage_is_not_reading,
+        abort_download_that_the_client_is_not_reading,
+        have_storage_refuse_in_mid_upload,
+    ],
 )
 def test_an_abort_leaves_nothing_behind_for_the_next_transfer(bytegate, storage, abort):
     storage.handler = echo

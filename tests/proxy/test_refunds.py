@@ -119,7 +119,9 @@ address = { reset_after = 3600, limit = 10, file_size_limit = "2MB", per = ["ip"
 path = "/*"
 buckets = ["name", "address"]
 """
-SIGNED = {"Authorization": "AWS4-HMAC-SHA256 Credential=AKVICTIM/20260101/us-east-1/s3/aws4_request, SignedHeaders=host, Signature=00"}
+SIGNED = {
+    "Authorization": "AWS4-HMAC-SHA256 Credential=AKVICTIM/20260101/us-east-1/s3/aws4_request, SignedHeaders=host, Signature=00"
+}
 
 
 @pytest.mark.parametrize(("status", "left_on_name"), [(401, (0, 0)), (403, (0, 0)), (404, (1, MB))])
@@ -181,7 +183,9 @@ def keep_and_give_up(size: int, ending: str, silence: float):
 
 @pytest.mark.parametrize("ending", ["close", "reset", "500"])
 @pytest.mark.parametrize(("length", "silence"), [(1500 * KB + 1, 0), (1500 * KB + 1, 0.7), (None, 0)])
-def test_storage_that_gives_up_on_a_silent_client_refunds_only_what_was_not_sent(bytegate, storage, ending, length, silence):
+def test_storage_that_gives_up_on_a_silent_client_refunds_only_what_was_not_sent(
+    bytegate, storage, ending, length, silence
+):
     storage.script(keep_and_give_up(1500 * KB, ending, silence))
     gate = bytegate(QUOTA)
     with begin_upload(gate, storage, 1500 * KB, of=length) as client:
@@ -202,6 +206,8 @@ def test_a_client_that_trickles_until_storage_gives_up_pays_too(bytegate, storag
 
 def test_storage_that_gives_up_on_a_paced_upload_refunds_only_what_was_not_sent(bytegate, storage):
     storage.script(lambda exchange: (exchange.read_body(at_least=MB + 20), exchange.close()))
-    gate = bytegate(one_bucket(reset_after=50_000, file_size_limit="1MB", algorithm="gcra", on_exceed="pace"), admin=True)
+    gate = bytegate(
+        one_bucket(reset_after=50_000, file_size_limit="1MB", algorithm="gcra", on_exceed="pace"), admin=True
+    )
     assert gate.put("/file", bytes(2 * MB)).status == 502
     assert gate.metric("bytegate_refunded_bytes_total") < 500 * KB

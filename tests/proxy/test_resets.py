@@ -29,11 +29,23 @@ def begin_reply(exchange):
 # What storage does, and what the client sends.
 STATES = {
     "awaiting the response to a GET": (Exchange.stall, lambda client: client.head("GET", "/a")),
-    "awaiting the response to a small body": (answer(stall=True), lambda client: client.head("PUT", "/a", length=KB) + bytes(KB)),
-    "awaiting the response to a large body": (answer(stall=True), lambda client: client.head("PUT", "/a", length=MB) + bytes(MB)),
+    "awaiting the response to a small body": (
+        answer(stall=True),
+        lambda client: client.head("PUT", "/a", length=KB) + bytes(KB),
+    ),
+    "awaiting the response to a large body": (
+        answer(stall=True),
+        lambda client: client.head("PUT", "/a", length=MB) + bytes(MB),
+    ),
     "awaiting a 100": (Exchange.stall, lambda client: client.head("PUT", "/a", EXPECT, length=MB)),
-    "storage is not reading": (Exchange.stall, lambda client: client.head("PUT", "/a", length=100 * MB) + bytes(40 * MB)),
-    "storage is not reading chunks": (Exchange.stall, lambda client: client.head("PUT", "/a", chunked=True) + chunk(bytes(40 * MB))),
+    "storage is not reading": (
+        Exchange.stall,
+        lambda client: client.head("PUT", "/a", length=100 * MB) + bytes(40 * MB),
+    ),
+    "storage is not reading chunks": (
+        Exchange.stall,
+        lambda client: client.head("PUT", "/a", chunked=True) + chunk(bytes(40 * MB)),
+    ),
     "awaiting more of the response": (begin_reply, lambda client: client.head("GET", "/a")),
 }
 

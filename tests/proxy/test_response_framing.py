@@ -53,7 +53,9 @@ def test_storages_own_reason_phrase_is_kept(bytegate, storage):
         assert client.read_head()[1] == ["HTTP/1.1", "503", "Slow Down"]
 
 
-@pytest.mark.parametrize("request_", [b"PUT /a HTTP/1.0\r\nContent-Length: 100000", b"GET /a HTTP/1.0"], ids=["refused", "no length"])
+@pytest.mark.parametrize(
+    "request_", [b"PUT /a HTTP/1.0\r\nContent-Length: 100000", b"GET /a HTTP/1.0"], ids=["refused", "no length"]
+)
 def test_an_http_1_0_client_that_asks_for_keep_alive_is_told_only_of_the_close(bytegate, storage, request_):
     storage.script(answer(200, [b"chunked"]))
     with bytegate(one_bucket(max_file_size=10)).connect() as client:

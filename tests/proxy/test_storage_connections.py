@@ -24,7 +24,10 @@ def test_a_bodiless_request_is_replayed_when_storage_hangs_up_on_reuse(bytegate,
     gate = bytegate(ONE_POOL)
     gate.get("/first")
     assert gate.request(method, "/second", body).status == 200
-    assert [(exchange.target, exchange.connection) for exchange in storage.requests[1:]] == [("/second", 1), ("/second", 2)]
+    assert [(exchange.target, exchange.connection) for exchange in storage.requests[1:]] == [
+        ("/second", 1),
+        ("/second", 2),
+    ]
     assert spent(gate) == (2, 0)
 
 

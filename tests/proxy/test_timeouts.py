@@ -42,12 +42,20 @@ def test_steady_slow_transfers_outlast_every_timeout(bytegate, storage):
 
     storage.handler = handle
     with ThreadPoolExecutor() as pool:
-        transfers = [pool.submit(declared_upload), pool.submit(gate.put, "/file", trickle(data, 3)), pool.submit(gate.get, "/file")]
+        transfers = [
+            pool.submit(declared_upload),
+            pool.submit(gate.put, "/file", trickle(data, 3)),
+            pool.submit(gate.get, "/file"),
+        ]
     assert [(transfer.result().status, transfer.result().body) for transfer in transfers] == [(200, data)] * 3
     assert [exchange.body for exchange in storage.requests if exchange.method == "PUT"] == [data] * 2
 
 
-@pytest.mark.parametrize("opening", [b"", b"PUT /file HTTP/1.1\r\nHost: a\r\n", b"PRI * HTTP/2"], ids=["silent", "half a head", "half a preface"])
+@pytest.mark.parametrize(
+    "opening",
+    [b"", b"PUT /file HTTP/1.1\r\nHost: a\r\n", b"PRI * HTTP/2"],
+    ids=["silent", "half a head", "half a preface"],
+)
 def test_a_connection_that_sends_no_whole_head_is_closed(bytegate, storage, opening):
     with bytegate(settings(timeouts={"header": "500ms"}) + QUOTA).connect() as client:
         client.send(opening)

@@ -11,7 +11,17 @@ QUOTA = one_bucket(limit=100, file_size_limit="100MB")
 
 
 def test_targets_arrive_byte_for_byte(bytegate, storage):
-    targets = ["/b//key", "/b/a%2Fb", "/b/a+b", "/b/a%20b", "/b/%e2%82%AC", "/b/./x/../y/", "/b/k?uploads", "/b/k?", "/b?a=%2f&a=+&b"]
+    targets = [
+        "/b//key",
+        "/b/a%2Fb",
+        "/b/a+b",
+        "/b/a%20b",
+        "/b/%e2%82%AC",
+        "/b/./x/../y/",
+        "/b/k?uploads",
+        "/b/k?",
+        "/b?a=%2f&a=+&b",
+    ]
     gate = bytegate(QUOTA)
     for target in targets:
         assert gate.put(target, b"x").status == 200, target
@@ -41,7 +51,11 @@ def test_headers_that_may_be_signed_arrive_unchanged(bytegate, storage, body):
     ]
     assert bytegate(QUOTA).put("/file", body, signed).status == 200
     [upload] = storage.finished()
-    arrived = [(name.lower(), value) for name, value in upload.headers if not name.lower().startswith(("x-forwarded-", "x-real-ip"))]
+    arrived = [
+        (name.lower(), value)
+        for name, value in upload.headers
+        if not name.lower().startswith(("x-forwarded-", "x-real-ip"))
+    ]
     by_name = lambda field: field[0]
     assert sorted(arrived, key=by_name) == sorted(((name.lower(), value) for name, value in signed), key=by_name)
     assert upload.body == content(200 * KB)
@@ -72,7 +86,11 @@ def test_a_body_on_any_method_is_forwarded_and_charged(bytegate, storage, method
 @pytest.mark.parametrize("chunked", [False, True])
 def test_aws_chunked_framing_is_body_like_any_other(bytegate, storage, chunked):
     framed = chunk(content(100 * KB)) + b"0\r\nx-amz-checksum-crc32:AAAAAA==\r\n\r\n"
-    headers = {"Content-Encoding": "aws-chunked", "x-amz-decoded-content-length": 100 * KB, "x-amz-trailer": "x-amz-checksum-crc32"}
+    headers = {
+        "Content-Encoding": "aws-chunked",
+        "x-amz-decoded-content-length": 100 * KB,
+        "x-amz-trailer": "x-amz-checksum-crc32",
+    }
     reply = bytegate(QUOTA).put("/file", pieces(framed) if chunked else framed, headers)
     assert (reply.status, reply.number("x-ratelimit-sent-bytes")) == (200, len(framed))
     [upload] = storage.finished()
@@ -100,7 +118,9 @@ def test_response_trailers_arrive(bytegate, storage):
 
 def test_hop_by_hop_headers_go_and_cannot_take_ours_with_them(bytegate, storage):
     hop = {"Keep-Alive": "timeout=5", "Proxy-Connection": "keep-alive", "X-Private": "1"}
-    storage.script(answer(headers={"Connection": "X-Private, X-RateLimit-Max", "X-Private": "1", "Keep-Alive": "timeout=5"}))
+    storage.script(
+        answer(headers={"Connection": "X-Private, X-RateLimit-Max", "X-Private": "1", "Keep-Alive": "timeout=5"})
+    )
     reply = bytegate(QUOTA).put("/file", b"x", hop | {"Connection": "X-Private, X-Forwarded-For, X-Forwarded-Proto"})
     [upload] = storage.finished()
     assert [name for name in hop if name in upload.headers] == []
@@ -147,7 +167,13 @@ def test_rewrite_host_sends_the_name_of_storage_and_forwards_the_original(bytega
 
 
 def test_the_answer_of_storage_arrives_unchanged(bytegate, storage):
-    headers = [("Location", "/elsewhere"), ("Set-Cookie", "a=1"), ("Set-Cookie", "b=2"), ("ETag", '"x"'), ("Content-Encoding", "gzip")]
+    headers = [
+        ("Location", "/elsewhere"),
+        ("Set-Cookie", "a=1"),
+        ("Set-Cookie", "b=2"),
+        ("ETag", '"x"'),
+        ("Content-Encoding", "gzip"),
+    ]
     storage.script(answer(307, b"not really gzip", headers))
     reply = bytegate(QUOTA).put("/file", b"x", EXPECT)
     assert (reply.status, reply.body) == (307, b"not really gzip")
@@ -155,7 +181,9 @@ def test_the_answer_of_storage_arrives_unchanged(bytegate, storage):
 
 
 def test_bodiless_answers_keep_their_length_and_the_connection(bytegate, storage):
-    storage.script(answer(200, bytes(MB)), answer(304, headers={"Content-Length": MB}), answer(204), answer(200, b"next"))
+    storage.script(
+        answer(200, bytes(MB)), answer(304, headers={"Content-Length": MB}), answer(204), answer(200, b"next")
+    )
     with bytegate(QUOTA).connect() as client:
         assert client.request("HEAD", "/file").number("content-length") == MB
         assert client.request("GET", "/file").status == 304
@@ -204,7 +232,9 @@ def test_an_http_1_0_client_gets_a_chunked_answer_without_its_framing(bytegate, 
 
 
 def test_interim_answers_nobody_asked_for_do_not_hide_the_final_one(bytegate, storage):
-    storage.script(lambda exchange: (exchange.send_head(103), exchange.send_head(100), answer(201, content(MB))(exchange)))
+    storage.script(
+        lambda exchange: (exchange.send_head(103), exchange.send_head(100), answer(201, content(MB))(exchange))
+    )
     reply = bytegate(QUOTA).put("/file", content(MB))
     assert (reply.status, reply.body) == (201, content(MB))
 
@@ -217,6 +247,8 @@ def test_a_chunked_answer_that_also_claims_a_length_is_never_cut_to_it(bytegate,
 
 def test_a_chunked_answer_that_storage_breaks_off_has_no_end(bytegate, storage):
     framing = {"Transfer-Encoding": "chunked"}
-    storage.script(lambda exchange: (exchange.send_head(200, framing), exchange.wire.send(chunk(b"part")), exchange.close()))
+    storage.script(
+        lambda exchange: (exchange.send_head(200, framing), exchange.wire.send(chunk(b"part")), exchange.close())
+    )
     with pytest.raises((EOFError, ConnectionError)):
         bytegate(QUOTA).get("/file")

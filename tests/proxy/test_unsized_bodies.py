@@ -106,7 +106,9 @@ def test_a_size_hint_is_never_what_is_charged(bytegate, storage, hint):
 
 
 def test_a_batch_that_one_bucket_refuses_is_charged_to_none(bytegate, storage):
-    buckets = {name: {"reset_after": 3600, "file_size_limit": size} for name, size in (("wide", "10MB"), ("narrow", "1MB"))}
+    buckets = {
+        name: {"reset_after": 3600, "file_size_limit": size} for name, size in (("wide", "10MB"), ("narrow", "1MB"))
+    }
     gate = bytegate(settings(buckets=buckets, routes=[{"path": "/*", "buckets": ["wide", "narrow"]}]))
     with begin_upload(gate, storage, MB, of=None) as client:
         client.send(chunk(bytes(KB)))

@@ -25,13 +25,21 @@ def test_an_untrusted_peer_cannot_name_another_address(bytegate, storage):
 
 def test_forwarded_addresses_are_read_from_the_right(bytegate, storage):
     gate = bytegate(BEHIND_A_PROXY)
-    assert statuses(gate, "192.0.2.1, 198.51.100.7", "192.0.2.2, 198.51.100.7", "198.51.100.7, 10.1.1.1") == [200, 429, 429]
+    assert statuses(gate, "192.0.2.1, 198.51.100.7", "192.0.2.2, 198.51.100.7", "198.51.100.7, 10.1.1.1") == [
+        200,
+        429,
+        429,
+    ]
     assert statuses(gate, "198.51.100.7, 198.51.100.8") == [200]
-    assert gate.put("/file", headers=[("X-Forwarded-For", "192.0.2.3"), ("X-Forwarded-For", "198.51.100.7")]).status == 429
+    assert (
+        gate.put("/file", headers=[("X-Forwarded-For", "192.0.2.3"), ("X-Forwarded-For", "198.51.100.7")]).status == 429
+    )
     assert storage.requests[0].headers["x-forwarded-for"] == "192.0.2.1, 198.51.100.7, 127.0.0.1"
 
 
-@pytest.mark.parametrize(("source", "scheme", "host"), [("127.0.0.1", "https", "cdn.example"), ("127.0.0.2", "http", "gate.example")])
+@pytest.mark.parametrize(
+    ("source", "scheme", "host"), [("127.0.0.1", "https", "cdn.example"), ("127.0.0.2", "http", "gate.example")]
+)
 def test_only_a_trusted_peer_tells_storage_the_scheme_and_host(bytegate, storage, source, scheme, host):
     claims = {"Host": "gate.example", "X-Forwarded-Proto": "https", "X-Forwarded-Host": "cdn.example"}
     bytegate(BEHIND_A_PROXY).put("/file", headers=claims, source=source)
@@ -46,11 +54,15 @@ def test_hosts_in_one_ipv6_network_share_a_quota_and_mapped_addresses_do_not(byt
 
 
 def test_a_flood_of_new_clients_neither_grows_the_table_nor_frees_an_exhausted_client(bytegate, storage):
-    config = settings(limits={"ledger_entries": 256}, client={"trusted_proxies": ["127.0.0.1/32"]}) + one_bucket(limit=3)
+    config = settings(limits={"ledger_entries": 256}, client={"trusted_proxies": ["127.0.0.1/32"]}) + one_bucket(
+        limit=3
+    )
     gate = bytegate(config, admin=True)
     assert statuses(gate, *["192.0.2.1"] * 4) == [200, 200, 200, 429]
     with gate.connect() as flood:
-        seen = {flood.request("GET", "/file", headers={"X-Forwarded-For": f"2001:db8:{n:x}::1"}).status for n in range(800)}
+        seen = {
+            flood.request("GET", "/file", headers={"X-Forwarded-For": f"2001:db8:{n:x}::1"}).status for n in range(800)
+        }
     assert 200 in seen and seen <= {200, 503}
     assert 0 < gate.metric("bytegate_ledger_entries") <= 256
     assert statuses(gate, "192.0.2.1") == [429]

@@ -54,7 +54,15 @@ def example(name: str, **changes: object) -> str:
 class Gate(Process):
     """One bytegate. `stderr` holds its diagnostics, `stdout` its access log."""
 
-    def __init__(self, command: list, folder: Path, env: dict[str, str] | None, defaults: dict, text: str, tls: Certificates | None):
+    def __init__(
+        self,
+        command: list,
+        folder: Path,
+        env: dict[str, str] | None,
+        defaults: dict,
+        text: str,
+        tls: Certificates | None,
+    ):
         self.config, self._defaults, self._certificates = folder / "config.toml", defaults, tls
         self.write_config(text)
         super().__init__([*command, "--config", self.config], folder, env)
@@ -65,7 +73,9 @@ class Gate(Process):
         except tomllib.TOMLDecodeError:
             self.config.write_text(text)
             return
-        self.config.write_text(settings(**{key: value for key, value in self._defaults.items() if key not in given}) + text)
+        self.config.write_text(
+            settings(**{key: value for key, value in self._defaults.items() if key not in given}) + text
+        )
 
     def wait_until_ready(self) -> None:
         self.url = self.wait_for_log(r"bytegate listening on (https?://[^\s]+)\s")[1]
@@ -90,7 +100,9 @@ class Gate(Process):
     def connect_h2(self, source: str | None = None) -> H2Connection:
         return H2Connection(self.address, source, self._tls("h2"))
 
-    def request(self, method: str, target: str, body: Body = None, headers: Fields = (), source: str | None = None) -> Response:
+    def request(
+        self, method: str, target: str, body: Body = None, headers: Fields = (), source: str | None = None
+    ) -> Response:
         """One request on a connection of its own."""
         with self.connect(source) as connection:
             return connection.request(method, target, body, headers)
@@ -112,7 +124,9 @@ class Gate(Process):
     def metric(self, name: str, **labels: str) -> float:
         """The sum of the samples that have this name and these labels."""
         samples = re.findall(rf"^{name}(\{{.*\}})? (\S+)$", self.admin("GET", "/metrics").text, re.MULTILINE)
-        return sum(float(value) for found, value in samples if all(f'{key}="{text}"' in found for key, text in labels.items()))
+        return sum(
+            float(value) for found, value in samples if all(f'{key}="{text}"' in found for key, text in labels.items())
+        )
 
     def logged(self, count: int = 1) -> list[dict[str, str]]:
         """Waits for `count` lines of the text access log, and returns the fields of all."""
@@ -162,7 +176,9 @@ class Launcher:
         gate.wait_until_ready()
         return gate
 
-    def run(self, *arguments: object, cwd: Path | None = None, env: dict[str, str] | None = None, **options) -> CompletedProcess:
+    def run(
+        self, *arguments: object, cwd: Path | None = None, env: dict[str, str] | None = None, **options
+    ) -> CompletedProcess:
         """Runs a subcommand to its end, by default in the test's folder."""
         result = run([self.binary, *arguments], cwd or self._folder, env, **options)
         assert "panicked at" not in str(result.stderr), result.stderr

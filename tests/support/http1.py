@@ -32,7 +32,9 @@ class Response:
         return int(self.headers[header])
 
 
-def open_socket(address: tuple[str, int], source: str | None = None, tls: ssl.SSLContext | None = None) -> socket.socket:
+def open_socket(
+    address: tuple[str, int], source: str | None = None, tls: ssl.SSLContext | None = None
+) -> socket.socket:
     """`source` is the address to come from: any of 127.0.0.0/8 makes another client."""
     sock = socket.create_connection(address, PATIENCE, (source, 0) if source else None)
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -49,7 +51,9 @@ class Connection(Wire):
         super().__init__(open_socket(address, source, tls))
         self.authority = authority(address)
 
-    def head(self, method: str, target: str, headers: Fields = (), length: int | None = None, chunked: bool = False) -> bytes:
+    def head(
+        self, method: str, target: str, headers: Fields = (), length: int | None = None, chunked: bool = False
+    ) -> bytes:
         fields = Headers(headers)
         fields.setdefault("Host", self.authority)
         if length is not None:
@@ -58,7 +62,9 @@ class Connection(Wire):
             fields.setdefault("Transfer-Encoding", "chunked")
         return f"{method} {target} HTTP/1.1\r\n".encode() + fields.encode()
 
-    def send_head(self, method: str, target: str, headers: Fields = (), length: int | None = None, chunked: bool = False) -> None:
+    def send_head(
+        self, method: str, target: str, headers: Fields = (), length: int | None = None, chunked: bool = False
+    ) -> None:
         self.send(self.head(method, target, headers, length, chunked))
 
     def send_request(self, method: str, target: str, body: Body = None, headers: Fields = ()) -> None:

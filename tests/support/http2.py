@@ -87,7 +87,9 @@ class H2Connection:
         stream.response.body = bytes(stream.data)
         return stream.response
 
-    def request(self, method: str, target: str, body: bytes | None = None, headers: Fields = (), declare: bool = True) -> Response:
+    def request(
+        self, method: str, target: str, body: bytes | None = None, headers: Fields = (), declare: bool = True
+    ) -> Response:
         fields = Headers(headers)
         if body is not None and declare:
             fields.setdefault("content-length", len(body))

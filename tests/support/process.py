@@ -20,7 +20,9 @@ def local_environment(extra: dict[str, str] | None = None) -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")} | (extra or {})
 
 
-def run(command: list, cwd: Path | None = None, env: dict[str, str] | None = None, **options) -> subprocess.CompletedProcess:
+def run(
+    command: list, cwd: Path | None = None, env: dict[str, str] | None = None, **options
+) -> subprocess.CompletedProcess:
     """Runs a program to its end and captures its output as text."""
     options = {"capture_output": True, "text": True, "timeout": 3 * PATIENCE} | options
     return subprocess.run([str(word) for word in command], cwd=cwd, env=local_environment(env), **options)
@@ -81,7 +83,9 @@ class Process:
         self.signal(signal.SIGSTOP)
 
         def stopped() -> bool:
-            states = (stat.read_text().rpartition(")")[2].split()[0] for stat in Path(f"/proc/{self.pid}/task").glob("*/stat"))
+            states = (
+                stat.read_text().rpartition(")")[2].split()[0] for stat in Path(f"/proc/{self.pid}/task").glob("*/stat")
+            )
             return all(state == "T" for state in states)
 
         wait_until(stopped, "the process to stop")

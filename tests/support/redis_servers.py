@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import signal
 import socket
 import threading
 from collections.abc import Iterator
@@ -29,7 +28,9 @@ def use_redis(**keys: object) -> str:
 
 def command(port: int, *words: object, **login: str) -> Any:
     """The raw reply to one command."""
-    connection = redis.Connection("127.0.0.1", port, socket_timeout=PATIENCE, protocol=2, retry=Retry(NoBackoff(), 0), **login)
+    connection = redis.Connection(
+        "127.0.0.1", port, socket_timeout=PATIENCE, protocol=2, retry=Retry(NoBackoff(), 0), **login
+    )
     try:
         connection.send_command(*words)
         return connection.read_response()
@@ -72,8 +73,14 @@ class Servers(contextlib.ExitStack):
         """One sentinel that calls `primary` "main", and fails over on its own word. Returns its address."""
         port = free_port()
         config = self._folder / f"sentinel-{port}.conf"
-        watch = [f"monitor main 127.0.0.1 {primary.port} 1", "down-after-milliseconds main 2000", "failover-timeout main 5000"]
-        config.write_text("\n".join(["bind 127.0.0.1", f"port {port}", *(f"sentinel {line}" for line in watch), *lines]))
+        watch = [
+            f"monitor main 127.0.0.1 {primary.port} 1",
+            "down-after-milliseconds main 2000",
+            "failover-timeout main 5000",
+        ]
+        config.write_text(
+            "\n".join(["bind 127.0.0.1", f"port {port}", *(f"sentinel {line}" for line in watch), *lines])
+        )
         self.enter_context(Process(["redis-sentinel", config], self._folder)).wait_for_port(port)
         return f"127.0.0.1:{port}"
 
@@ -95,12 +102,20 @@ class Cluster:
         self._moved: dict[int, RedisServer] = {}
         for index, node in enumerate(nodes):
             command(node.port, "CLUSTER", "SET-CONFIG-EPOCH", index + 1)
-            command(node.port, "CLUSTER", "ADDSLOTSRANGE", index * self._share, min((index + 1) * self._share, 16384) - 1)
+            command(
+                node.port, "CLUSTER", "ADDSLOTSRANGE", index * self._share, min((index + 1) * self._share, 16384) - 1
+            )
         for index, node in enumerate(nodes):
             for other, bus in zip(nodes[:index], buses):
                 command(node.port, "CLUSTER", "MEET", "127.0.0.1", other.port, bus)
         for node in nodes:
-            eventually(lambda: (len(command(node.port, "CLUSTER", "SLOTS")), b"state:ok" in command(node.port, "CLUSTER", "INFO")), (3, True))
+            eventually(
+                lambda: (
+                    len(command(node.port, "CLUSTER", "SLOTS")),
+                    b"state:ok" in command(node.port, "CLUSTER", "INFO"),
+                ),
+                (3, True),
+            )
 
     def slot(self, tag: str) -> int:
         return redis.crc.key_slot(tag.encode())
@@ -163,7 +178,9 @@ class Relay:
                 for ends in ((client, server, True), (server, client, False)):
                     threading.Thread(target=self._pump, args=(*ends, cut, len(self._sockets)), daemon=True).start()
 
-    def _pump(self, source: socket.socket, sink: socket.socket, commands: bool, cut: threading.Event, number: int) -> None:
+    def _pump(
+        self, source: socket.socket, sink: socket.socket, commands: bool, cut: threading.Event, number: int
+    ) -> None:
         with contextlib.suppress(OSError):
             while (data := source.recv(1 << 16)) and (commands or not cut.is_set()):
                 if commands and self._doomed and self._doomed in data:

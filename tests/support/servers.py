@@ -38,7 +38,9 @@ class Nginx(Process):
     def __init__(self, folder: Path, server: str):
         self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}"
-        scratch = "".join(f"{kind}_temp_path nginx-{kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
+        scratch = "".join(
+            f"{kind}_temp_path nginx-{kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        )
         config = folder / "nginx.conf"
         config.write_text(f"""
             {"user root;" if os.geteuid() == 0 else ""}

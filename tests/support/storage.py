@@ -38,7 +38,9 @@ class Exchange:
         self.received = 0
         self.complete = self.finished = False
         self._kept, self._hash = bytearray(), hashlib.sha256()
-        self._pieces = wire.read_chunks() if self.chunked else wire.read_exactly(int(self.headers.get("content-length", "0")))
+        self._pieces = (
+            wire.read_chunks() if self.chunked else wire.read_exactly(int(self.headers.get("content-length", "0")))
+        )
 
     @property
     def body(self) -> bytes:
@@ -91,7 +93,9 @@ class Exchange:
         self.wire.reset()
 
     def __repr__(self) -> str:
-        return f"<{self.method} {self.target}: {self.received} bytes, complete={self.complete}, finished={self.finished}>"
+        return (
+            f"<{self.method} {self.target}: {self.received} bytes, complete={self.complete}, finished={self.finished}>"
+        )
 
 
 Handler = Callable[[Exchange], None]

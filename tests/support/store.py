@@ -26,7 +26,9 @@ def form(*parts: bytes) -> bytes:
 
 def files(directory: Path) -> set[str]:
     """Every file, visible or internal, but for the format marker."""
-    found = {str(Path(folder, name).relative_to(directory)) for folder, _, names in os.walk(directory) for name in names}
+    found = {
+        str(Path(folder, name).relative_to(directory)) for folder, _, names in os.walk(directory) for name in names
+    }
     return found - {".bytegate/format"}
 
 

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+
 from support.gate import one_bucket, settings
 from support.store import ROOMY, stored
 from support.waiting import wait_until
@@ -75,7 +76,13 @@ def test_a_file_that_can_never_fit_fails_at_once_and_the_others_go_on(bytegate, 
     gate = bytegate(settings(dialect=dialect) + one_bucket(limit=2, file_size_limit=1000, max_file_size=600))
     result = bytegate.run("upload", f"{gate.url}/b/", *write_files(tmp_path, [300, 700, 600, 1001]), "missing", ".")
     assert (result.returncode, urls(result.stdout).keys()) == (1, {"file0", "file2"})
-    for complaint in (f"file1: {status} ", f"file3: {status} ", "missing: No such file", ".: not a regular file", "4 of 6 files failed"):
+    for complaint in (
+        f"file1: {status} ",
+        f"file3: {status} ",
+        "missing: No such file",
+        ".: not a regular file",
+        "4 of 6 files failed",
+    ):
         assert complaint in result.stderr
     assert "600" in result.stderr and "again" not in result.stderr
 
@@ -122,7 +129,9 @@ def test_a_terminal_shows_progress_bars(bytegate, binary, tmp_path):
     command = [binary, "upload", f"{gate.url}/b/", *write_files(tmp_path, [1_000_000])]
     os.set_blocking(screen, False)
     with open(screen, "rb") as shown, open(terminal, "wb") as stderr:
-        client = subprocess.Popen(command, cwd=tmp_path, env={"TERM": "xterm"}, stdout=subprocess.DEVNULL, stderr=stderr)
+        client = subprocess.Popen(
+            command, cwd=tmp_path, env={"TERM": "xterm"}, stdout=subprocess.DEVNULL, stderr=stderr
+        )
         drawn = bytearray()
         wait_until(lambda: drawn.extend(shown.read() or b"") or client.poll() is not None, "the upload to end")
         drawn += shown.read() or b""

@@ -5,6 +5,7 @@ import time
 from email.utils import formatdate
 
 import pytest
+
 from support.ports import free_port
 from support.storage import answer, answer_early
 from support.waiting import PATIENCE
@@ -32,7 +33,16 @@ def timed(handler, times):
 
 
 def test_the_request_is_a_plain_put_with_the_headers_given(upload, storage):
-    result = upload("-H", "Authorization: Bearer x", "-H", "User-Agent: mine", "-H", "Content-Type:", "a.bin", path="/up/?sig=secret")
+    result = upload(
+        "-H",
+        "Authorization: Bearer x",
+        "-H",
+        "User-Agent: mine",
+        "-H",
+        "Content-Type:",
+        "a.bin",
+        path="/up/?sig=secret",
+    )
     [request] = storage.finished(1)
     assert (request.method, request.target, request.body) == ("PUT", "/up/a.bin?sig=secret", DATA)
     assert dict(request.headers) == {
@@ -55,7 +65,11 @@ def test_a_refusal_costs_no_bytes_and_cannot_steer_the_terminal(upload, storage)
 def test_servers_that_ignore_or_reject_expect_get_the_file(upload, storage):
     storage.script(lambda exchange: (exchange.read_body(), exchange.reply(201)), answer_early(417))
     assert upload("a.bin", "b.bin").returncode == 0
-    assert [("expect" in request.headers, request.complete) for request in storage.finished(3)] == [(True, True), (True, False), (False, True)]
+    assert [("expect" in request.headers, request.complete) for request in storage.finished(3)] == [
+        (True, True),
+        (True, False),
+        (False, True),
+    ]
 
 
 def test_success_before_the_file_was_sent_is_not_believed(upload, storage):
@@ -66,7 +80,12 @@ def test_success_before_the_file_was_sent_is_not_believed(upload, storage):
 
 def test_it_backs_off_longer_each_time_and_obeys_retry_after(upload, storage):
     times = []
-    script = [answer_early(429, headers={"Retry-After": 1}), lambda exchange: exchange.reset(), answer_early(503), answer()]
+    script = [
+        answer_early(429, headers={"Retry-After": 1}),
+        lambda exchange: exchange.reset(),
+        answer_early(503),
+        answer(),
+    ]
     storage.script(*(timed(handler, times) for handler in script))
     assert upload("a.bin").returncode == 0
     gaps = [later - earlier for earlier, later in zip(times, times[1:])]
@@ -125,7 +144,12 @@ def test_a_file_that_changes_size_is_never_completed(upload, storage, tmp_path, 
 @pytest.mark.parametrize("skew", [-86_400, 86_400])
 def test_waits_follow_the_servers_clock(upload, storage, skew):
     times, now = [], int(time.time()) + skew
-    headers = {"Date": formatdate(now, usegmt=True), "X-RateLimit-Limit": 1, "X-RateLimit-Remaining": 0, "X-RateLimit-Reset": now * 1000 + 500}
+    headers = {
+        "Date": formatdate(now, usegmt=True),
+        "X-RateLimit-Limit": 1,
+        "X-RateLimit-Remaining": 0,
+        "X-RateLimit-Reset": now * 1000 + 500,
+    }
     storage.handler = timed(answer(201, headers=headers), times)
     assert upload("a.bin", "b.bin").returncode == 0
     assert 0.5 <= times[1] - times[0] < PATIENCE
@@ -134,7 +158,12 @@ def test_waits_follow_the_servers_clock(upload, storage, skew):
 def test_after_the_first_file_several_go_at_once(upload, storage):
     three = threading.Barrier(3, timeout=PATIENCE)
     storage.script(answer())
-    storage.handler = lambda exchange: (exchange.send_continue(), exchange.read_body(), three.wait(), exchange.reply(201))
+    storage.handler = lambda exchange: (
+        exchange.send_continue(),
+        exchange.read_body(),
+        three.wait(),
+        exchange.reply(201),
+    )
     assert upload("-j3", *(f"{letter}.bin" for letter in "abcdefg")).returncode == 0
     assert len(storage.requests) == 7 > storage.connections
 

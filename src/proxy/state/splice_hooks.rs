@@ -143,7 +143,7 @@ mod tests {
     fn real_bytes_are_never_swallowed_even_if_they_are_zeros() {
         let hooks = SpliceHooks::default();
         let placeholder = hooks.placeholder(10);
-        assert_eq!(swallow(&hooks, &[&placeholder.to_vec()]), None);
+        assert_eq!(swallow(&hooks, &[&[0; 10]]), None);
         assert_eq!(swallow(&hooks, &[b"data", &placeholder]), None);
     }
 

@@ -39,6 +39,7 @@ fn check_request(raw: &[u8]) {
     }
     assert_eq!(path.segments(Reading::NORMAL, usize::MAX)[..], expected[..]);
     assert!(path.respellings().iter().all(|respelt| respelt.len() <= raw.len() && RawPath::new(respelt).is_some()));
+    assert!(!path.has_one_reading() || (path.other_readings().count(), path.respellings().len()) == (0, 0));
     for reading in path.other_readings() {
         let segments = path.segments(reading, 3);
         assert!(segments.len() <= 3 && segments.iter().all(|segment| !segment.is_empty()));

@@ -52,7 +52,8 @@ def test_killed_and_restarted_empty(bytegate, storage, servers, mode, expected):
 
 
 @pytest.mark.parametrize(
-    ("mode", "rest", "expected"), [("local", 40 * KB, 200), ("local", 41 * KB, 429), ("allow", 41 * KB, 200), ("deny", KB, 503)]
+    ("mode", "rest", "expected"),
+    [("local", 40 * KB, 200), ("local", 41 * KB, 429), ("allow", 41 * KB, 200), ("deny", KB, 503)],
 )
 def test_killed_in_mid_stream(bytegate, storage, servers, mode, rest, expected):
     server = servers.single()

@@ -35,7 +35,9 @@ def test_alpn_prefers_http2(bytegate, storage, certificates, offered, chosen):
 @pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3])
 def test_bodies_pass_whole_with_tls_on_both_sides(bytegate, secure_storage, certificates, version):
     secure_storage.handler = answer(200, content(2 * MB, 1))
-    gate = bytegate(settings(workers=1, storage={"url": secure_storage.url, "ca_file": certificates.ca}) + QUOTA, tls=certificates)
+    gate = bytegate(
+        settings(workers=1, storage={"url": secure_storage.url, "ca_file": certificates.ca}) + QUOTA, tls=certificates
+    )
     context = certificates.client_context()
     context.maximum_version = version
     with Connection(gate.address, tls=context) as client:
@@ -63,7 +65,9 @@ def test_a_tls_client_that_vanishes_leaves_an_aborted_upload(bytegate, storage, 
     eventually(lambda: spent(gate), (1, 300 * KB))
 
 
-@pytest.mark.parametrize("opening", [b"", b"\x16\x03\x01", b"GET / HTTP/1.1\r\nHost: a\r\n\r\n"], ids=["silent", "stalled", "plain"])
+@pytest.mark.parametrize(
+    "opening", [b"", b"\x16\x03\x01", b"GET / HTTP/1.1\r\nHost: a\r\n\r\n"], ids=["silent", "stalled", "plain"]
+)
 def test_a_connection_without_a_handshake_is_closed(bytegate, storage, certificates, opening):
     gate = bytegate(settings(timeouts={"header": 1}) + QUOTA, tls=certificates)
     with Connection(gate.address) as client:
@@ -92,7 +96,20 @@ def test_storage_with_a_bad_certificate_gets_no_request(bytegate, certificates, 
 def self_signed(folder, *options: str, when: str = "+0") -> Certificates:
     """As `openssl req -x509` makes one: marked as a CA, and with a subjectAltName only if asked."""
     made = Certificates(folder)
-    command = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "30", "-out", made.cert, "-keyout", made.key]
+    command = [
+        "openssl",
+        "req",
+        "-x509",
+        "-newkey",
+        "rsa:2048",
+        "-nodes",
+        "-days",
+        "30",
+        "-out",
+        made.cert,
+        "-keyout",
+        made.key,
+    ]
     [faketime] = glob.glob("/usr/lib*/faketime/libfaketime.so.1") or glob.glob("/usr/lib/*/faketime/libfaketime.so.1")
     assert run([*command, *options], env={"LD_PRELOAD": faketime, "FAKETIME": when}).returncode == 0
     return made
@@ -131,7 +148,9 @@ def test_a_certificate_that_only_looks_like_the_listed_one_is_refused(bytegate, 
 
 def test_an_https_url_for_plain_storage_names_its_cure(bytegate, certificates):
     with socket.create_server(("127.0.0.1", 0)) as plain:
-        gate = bytegate(settings(storage={"url": f"https://127.0.0.1:{plain.getsockname()[1]}", "ca_file": certificates.ca}) + QUOTA)
+        gate = bytegate(
+            settings(storage={"url": f"https://127.0.0.1:{plain.getsockname()[1]}", "ca_file": certificates.ca}) + QUOTA
+        )
         with gate.connect() as client:
             client.send_head("GET", "/file")
             with plain.accept()[0] as accepted:

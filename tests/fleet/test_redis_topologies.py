@@ -66,7 +66,9 @@ def test_tls_is_verified(bytegate, storage, servers, certificates, tmp_path):
 def test_clients_are_spread_and_a_failed_server_takes_only_its_own(bytegate, storage, servers, topology):
     nodes = servers.cluster().nodes if topology == "cluster" else [servers.single() for _ in range(3)]
     urls = [node.url for node in nodes]
-    gate, other = (bytegate(use_redis(**{topology: order}) + one_bucket(limit=2), admin=True) for order in (urls, urls[::-1]))
+    gate, other = (
+        bytegate(use_redis(**{topology: order}) + one_bucket(limit=2), admin=True) for order in (urls, urls[::-1])
+    )
     assert {gate.put("/a", source=client).status for client in CLIENTS} == {200}
     held = [{key.decode() for key in command(node.port, "KEYS", "*")} for node in nodes]
     assert sum(map(len, held)) == len(CLIENTS)
@@ -86,7 +88,12 @@ def test_cluster_counts_exactly_through_slot_migrations(bytegate, storage, serve
     cluster = servers.cluster()
     plenty = {"reset_after": 3600, "limit": 1_000_000, "file_size_limit": "1GB"}
     config = use_redis(cluster=[cluster.nodes[0].url]) + settings(
-        buckets={"uploads": plenty, "other": plenty, "named": plenty | {"per": ["client", "{name}"]}, "all": plenty | {"per": []}},
+        buckets={
+            "uploads": plenty,
+            "other": plenty,
+            "named": plenty | {"per": ["client", "{name}"]},
+            "all": plenty | {"per": []},
+        },
         routes=[{"path": "/{name}", "buckets": ["uploads", "other", "named", "all"]}],
     )
     gates = [bytegate(config) for _ in range(2)]
@@ -157,7 +164,10 @@ def test_sentinel_failover_under_load(bytegate, storage, servers, cause):
     sentinel = servers.sentinel(primary)
     wait_for_replica(sentinel)
     nodes = [f"redis://127.0.0.1:{free_port()}", f"redis://{sentinel}"]
-    gates = [bytegate(use_redis(sentinel={"nodes": nodes, "master": "main"}, on_failure="local") + one_bucket(limit=10**6)) for _ in range(2)]
+    gates = [
+        bytegate(use_redis(sentinel={"nodes": nodes, "master": "main"}, on_failure="local") + one_bucket(limit=10**6))
+        for _ in range(2)
+    ]
     with Load(gates) as load:
         load.wait_for_more()
         replicated = spent(gates[0])[0]
@@ -177,7 +187,9 @@ def test_sentinel_failover_under_load(bytegate, storage, servers, cause):
     assert spent(gates[1])[0] == counted + 1
 
 
-@pytest.mark.parametrize(("line", "query"), [("", ""), ("requirepass data", ""), ("requirepass own", "?sentinel_password=own")])
+@pytest.mark.parametrize(
+    ("line", "query"), [("", ""), ("requirepass data", ""), ("requirepass own", "?sentinel_password=own")]
+)
 def test_sentinel_logins(bytegate, storage, servers, line, query):
     primary = servers.single("--requirepass", "data")
     sentinel = servers.sentinel(primary, "sentinel auth-pass main data", line)

@@ -36,7 +36,9 @@ def test_the_six_eludris_headers_are_on_every_reply(bytegate, storage, ledger, d
     replies = admitted_refused_and_too_large(gate)
     assert [reply.status for reply in replies] == statuses
     for reply in replies:
-        shown = [reply.number(f"X-RateLimit-{name}") for name in ("Reset", "Max", "Request-Count", "Byte-Max", "Sent-Bytes")]
+        shown = [
+            reply.number(f"X-RateLimit-{name}") for name in ("Reset", "Max", "Request-Count", "Byte-Max", "Sent-Bytes")
+        ]
         assert shown == [600_000, 3, 1, MB, 600 * KB]
     [window_start] = {reply.number("X-RateLimit-Last-Reset") for reply in replies}
     assert before - 1000 <= window_start <= now_in_ms() + 1000
@@ -67,7 +69,10 @@ def test_eludris_names_a_missing_route_and_a_failed_storage(bytegate):
 def test_s3_refusals_are_xml_errors(bytegate, storage):
     _, *refusals = admitted_refused_and_too_large(bytegate(settings(dialect="s3") + QUOTA))
     errors = [ElementTree.fromstring(reply.body) for reply in refusals]
-    assert [(error.tag, error.findtext("Code")) for error in errors] == [("Error", "SlowDown"), ("Error", "EntityTooLarge")]
+    assert [(error.tag, error.findtext("Code")) for error in errors] == [
+        ("Error", "SlowDown"),
+        ("Error", "EntityTooLarge"),
+    ]
     assert {reply.headers["content-type"] for reply in refusals} == {"application/xml"}
 
 
@@ -77,7 +82,9 @@ def test_fluxer_headers_and_refusal(bytegate, storage, ledger):
     admitted, refused, too_large = replies = admitted_refused_and_too_large(gate)
     assert [reply.status for reply in replies] == [200, 429, 413]
     for reply in replies:
-        shown = [reply.headers[f"X-RateLimit-{name}"] for name in ("Limit", "Remaining", "Bucket", "Byte-Max", "Sent-Bytes")]
+        shown = [
+            reply.headers[f"X-RateLimit-{name}"] for name in ("Limit", "Remaining", "Bucket", "Byte-Max", "Sent-Bytes")
+        ]
         assert shown == ["3", "2", "uploads", "1000000", "600000"]
         assert before - 1000 <= reply.number("X-RateLimit-Reset") - 600_000 <= now_in_ms() + 1000
     assert [reply.headers.get("X-RateLimit-Global") for reply in replies] == [None, "false", None]
@@ -93,7 +100,11 @@ def test_fluxer_says_when_the_global_bucket_refused(bytegate, storage):
     gate = bytegate(settings(dialect="fluxer", buckets=buckets, routes=[{"path": "/*", "buckets": ["uploads"]}]))
     assert gate.put("/file").headers["X-RateLimit-Bucket"] == "uploads"
     refused = gate.put("/file")
-    assert (refused.headers["X-RateLimit-Bucket"], refused.headers["X-RateLimit-Global"], refused.json()["global"]) == ("all", "true", True)
+    assert (refused.headers["X-RateLimit-Bucket"], refused.headers["X-RateLimit-Global"], refused.json()["global"]) == (
+        "all",
+        "true",
+        True,
+    )
 
 
 def test_ietf_fields_have_an_item_for_each_quota(bytegate, storage, ledger):

@@ -17,7 +17,9 @@ UPLOADS, SIZE = 200, 20 * KB
 def upload_all(gates) -> list[int]:
     """Every other upload has no declared length."""
     body = content(SIZE)
-    return at_once(UPLOADS, lambda n: gates[n % len(gates)].put(f"/{n}", pieces(body, 5 * KB) if n % 2 else body).status)
+    return at_once(
+        UPLOADS, lambda n: gates[n % len(gates)].put(f"/{n}", pieces(body, 5 * KB) if n % 2 else body).status
+    )
 
 
 def test_a_set_that_exactly_fits_is_wholly_admitted(bytegate, storage, servers):
@@ -32,7 +34,9 @@ def test_a_set_that_exactly_fits_is_wholly_admitted(bytegate, storage, servers):
 def test_storage_never_gets_a_byte_over(bytegate, storage, servers, algorithm):
     # Over ten years, GCRA refills not one byte of this quota within the test's time limit.
     quota = 70 * SIZE + 7 * KB
-    config = use_redis(url=servers.single().url) + one_bucket(file_size_limit=quota, algorithm=algorithm, reset_after="3650d")
+    config = use_redis(url=servers.single().url) + one_bucket(
+        file_size_limit=quota, algorithm=algorithm, reset_after="3650d"
+    )
     gates = [bytegate(config) for _ in range(3)]
     statuses = upload_all(gates)
     assert set(statuses) == {200, 429}

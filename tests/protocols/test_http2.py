@@ -68,11 +68,15 @@ def test_a_stream_over_quota_gets_a_whole_429_and_its_neighbour_finishes(bytegat
         assert over.reset_code == ErrorCodes.NO_ERROR
         client.send(fitting, content(MB)[500 * KB :], end=True)
         assert client.response(fitting).status == 200
-    assert [(upload.target, upload.body) for upload in storage.finished() if upload.complete] == [("/fits", content(MB))]
+    assert [(upload.target, upload.body) for upload in storage.finished() if upload.complete] == [
+        ("/fits", content(MB))
+    ]
 
 
 @both_framings
-@pytest.mark.parametrize("ending", [ErrorCodes.CANCEL, ErrorCodes.NO_ERROR, None], ids=["cancel", "no-error", "hang-up"])
+@pytest.mark.parametrize(
+    "ending", [ErrorCodes.CANCEL, ErrorCodes.NO_ERROR, None], ids=["cancel", "no-error", "hang-up"]
+)
 def test_a_body_that_is_reset_is_an_abort_to_storage_and_refunded(bytegate, storage, length, ending):
     gate = bytegate(QUOTA)
     with gate.connect_h2() as client:
@@ -179,9 +183,13 @@ def test_expect_reaches_storage_and_a_client_that_stops_waiting_is_served(bytega
         assert client.response(stream).status == 200
 
 
-@pytest.mark.parametrize("framing", [{"Content-Length": MB}, {"Transfer-Encoding": "chunked"}], ids=["declared", "chunked"])
+@pytest.mark.parametrize(
+    "framing", [{"Content-Length": MB}, {"Transfer-Encoding": "chunked"}], ids=["declared", "chunked"]
+)
 def test_a_download_that_storage_breaks_off_ends_in_an_error(bytegate, storage, framing):
-    storage.script(lambda exchange: (exchange.send_head(200, framing), exchange.wire.send(chunk(b"part")), exchange.close()))
+    storage.script(
+        lambda exchange: (exchange.send_head(200, framing), exchange.wire.send(chunk(b"part")), exchange.close())
+    )
     with bytegate(QUOTA).connect_h2() as client:
         stream = client.open("GET", "/file", end=True)
         client.wait(lambda: stream.ended or stream.reset_code is not None)
@@ -191,7 +199,9 @@ def test_a_download_that_storage_breaks_off_ends_in_an_error(bytegate, storage, 
 def test_nghttp_uploads_on_many_streams_and_gets_exactly_the_quota(bytegate, storage, tmp_path):
     (tmp_path / "file").write_bytes(content(MB))
     gate = bytegate(QUOTA)
-    result = run(["nghttp", "--null-out", "--verbose", "--data", tmp_path / "file", *(f"{gate.url}/{n}" for n in range(10))])
+    result = run(
+        ["nghttp", "--null-out", "--verbose", "--data", tmp_path / "file", *(f"{gate.url}/{n}" for n in range(10))]
+    )
     assert (result.stdout.count(":status: 200"), result.stdout.count(":status: 429")) == (3, 7)
     assert [upload.digest for upload in storage.finished(3)] == [digest(content(MB))] * 3
 
