@@ -1,8 +1,6 @@
-//! Sockets, TLS, lingering close and zero-copy transfer. Everything here belongs to one thread.
+//! Sockets, TLS, timers and zero-copy transfer. Everything here belongs to one thread.
 
-mod inline_waker;
 mod lazy_timer;
-mod linger;
 mod read_ahead;
 mod send_queue;
 mod socket;
@@ -11,9 +9,7 @@ pub(crate) mod tls;
 mod write_batch;
 mod zero_copy;
 
-pub(crate) use inline_waker::InlineWaker;
 pub(crate) use lazy_timer::LazyTimer;
-pub(crate) use linger::{Linger, linger};
 pub(crate) use socket::Socket;
 pub(crate) use stream::Stream;
 pub(crate) use write_batch::flush_small_writes;

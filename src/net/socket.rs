@@ -72,6 +72,10 @@ impl Socket {
         self.tcp.try_io(Interest::ERROR, || Ok(())).is_ok()
     }
 
+    pub(crate) fn half_close(&self) -> io::Result<()> {
+        SockRef::from(&self.tcp).shutdown(std::net::Shutdown::Write)
+    }
+
     /// Since when the peer has not taken a byte we want to send.
     pub(crate) fn blocked_since(&self) -> Option<Instant> {
         self.blocked.get().then(|| self.progress_at.get())
@@ -108,7 +112,7 @@ impl Socket {
         }
     }
 
-    pub(super) fn poll_read(&self, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    pub(crate) fn poll_read(&self, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let count = ready!(self.poll_io(Interest::READABLE, cx, |tcp| tcp.try_read_buf(buf)))?;
         if count > 0 && buf.remaining() > 0 {
             // A short read has emptied the socket. Saying so saves the read that would find that out.

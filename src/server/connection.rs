@@ -15,10 +15,11 @@ use tokio::time::timeout;
 
 use super::connection_limiter::ConnectionPermit;
 use super::http1::Ending;
+use super::linger::{Linger, linger};
 use super::watchdog::{TimeoutKind, Watchdog};
 use super::worker::{Accepted, Worker};
 use super::{http1, http2};
-use crate::net::{Linger, Socket, Stream, linger};
+use crate::net::{Socket, Stream};
 use crate::proxy::{ClientConnection, ResourceLimits, Timeouts};
 
 /// How long a lingering close waits for input that nothing announced: in all, and for its next bytes.

@@ -24,11 +24,15 @@ impl MalformedLog {
     /// `input` is what hyper could not parse, and has answered with a bare status.
     pub(super) fn report_http1(&self, client: &ClientConnection, error: &hyper::Error, input: &[u8]) {
         let (reason, status) = match error.is_parse_too_large() {
+            // hyper tells its two limits apart only by their wording.
+            true if error.to_string().starts_with("URI") => (Malformed::TooLarge, StatusCode::URI_TOO_LONG),
             true => (Malformed::TooLarge, StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE),
             false => (Malformed::Syntax, StatusCode::BAD_REQUEST),
         };
         let hint = match input.trim_ascii_start() {
-            _ if reason == Malformed::TooLarge => "; a head may have limits.head_size bytes and 1024 fields",
+            _ if status == StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE => {
+                "; a head may have limits.head_size bytes and 1024 fields"
+            }
             [0x16, 3, ..] => "; it looks like TLS, and this listener has no `tls` setting",
             start if start.starts_with(b"PROXY ") || start.starts_with(b"\0\r\nQUIT\n") => {
                 "; it looks like the PROXY protocol, which this listener does not expect"

@@ -5,6 +5,7 @@ mod connection;
 mod connection_limiter;
 mod http1;
 mod http2;
+mod linger;
 mod listener;
 mod malformed;
 mod reload;

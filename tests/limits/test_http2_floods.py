@@ -3,6 +3,7 @@
 import contextlib
 import re
 import socket
+import threading
 import time
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -207,3 +208,36 @@ def test_pings_do_not_keep_a_connection_without_requests_open(capped, storage):
                     connection.socket.sendall(WindowUpdateFrame(0, 10_000).serialize())
                     connection.ping()
                     time.sleep(0.1)
+
+
+def test_an_upload_is_not_taken_for_stalled_while_a_neighbours_small_frames_pause_the_connection(capped, storage):
+    storage.script(lambda exchange: (exchange.stall(), answer()(exchange)))
+    with capped(timeouts={"body_idle": 1}, limits={"min_upload_rate": 0}).connect_h2() as connection:
+        held = connection.open("PUT", "/held")
+        storage.started(1)
+        fill(connection, [held], spare=1_000_000)
+        healthy = connection.open("PUT", "/healthy")
+        threading.Timer(3, storage.release).start()
+        for _ in range(400):
+            connection.send(held, bytes(1000))
+            connection.send(healthy, bytes(16_384))
+        for stream in (held, healthy):
+            connection.send(stream, b"", end=True)
+        assert [connection.response(stream).status for stream in (held, healthy)] == [200, 200]
+
+
+def test_small_frames_are_bounded_too_while_an_untaken_200_holds_the_upload_back(capped, storage):
+    def talk_first(exchange):
+        exchange.send_head(200, {"Content-Length": 1_000_000})
+        exchange.wire.send(bytes(500_000))
+        exchange.stall()
+
+    storage.script(talk_first)
+    gate = capped(workers=1)
+    with gate.connect_h2() as connection:
+        connection.state.acknowledge_received_data = lambda size, stream: None
+        stream = connection.open("PUT", "/a")
+        connection.wait(lambda: len(stream.data) == 65_535)
+        before = resident(gate)
+        flood(connection, [DataFrame(stream.id, bytes(300)), *[PriorityFrame(stream.id)] * 570], times=4000)
+        assert resident(gate) - before < 16 << 20

@@ -65,3 +65,15 @@ def test_a_breach_of_http2_is_logged_but_a_close_is_not(bytegate, storage):
         client.socket.sendall(DataFrame(99, b"no such stream").serialize())
         gate.wait_for_log("malformed request from 127.0.0.1: HTTP/2")
     assert gate.metric(METRIC) == gate.metric(METRIC, reason="http2") == 1
+
+
+def test_an_http2_stream_that_never_becomes_a_request_is_logged_and_counted(bytegate, storage):
+    gate = bytegate(settings(limits={"head_size": "8KiB"}) + CONFIG, admin=True)
+    with gate.connect_h2() as client:
+        with_trailers = client.open("PUT", "/sound")
+        client.send_trailers(with_trailers, {"x-sum": "1"})
+        assert client.response(with_trailers).status == 200
+        assert client.request("GET", "/a", headers={"cookie": "a" * 9000}).status == 431
+        client.open("GET", "/a#b", end=True)
+        eventually(lambda: gate.metric(METRIC, reason="http2"), 2)
+    gate.wait_for_log("a stream was refused")

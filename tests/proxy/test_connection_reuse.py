@@ -23,7 +23,7 @@ def connection_logins():
         elif token and exchange.connection in challenged:
             users[exchange.connection] = token
         user = users.get(exchange.connection)
-        exchange.reply(200 if user else 401, (user or "nobody").encode())
+        exchange.reply(200 if user else 401, (user or "nobody").encode(), {"WWW-Authenticate": "NTLM abc"})
 
     return handle
 
@@ -123,3 +123,11 @@ def test_a_refusal_of_a_request_without_a_body_keeps_the_connection(bytegate, st
     assert [gate.get("/a").status, gate.put("/b").status, gate.put("/c", bytes(KB), EXPECT).status] == [404, 403, 200]
     assert gate.get("/d").status == 200
     assert storage.connections == 1
+
+
+def test_a_login_that_storage_does_not_ask_for_keeps_no_connection_with_an_unread_body(bytegate, storage):
+    storage.script(answer(401, headers={"WWW-Authenticate": "Basic"}))
+    with bytegate(ONE_POOL).connect() as client:
+        assert client.request("PUT", "/first", HIDDEN, {"Authorization": "NTLM hello"}).status == 401
+        assert client.request("GET", "/next").status == 200
+    assert [exchange.connection for exchange in storage.requests] == [1, 2]

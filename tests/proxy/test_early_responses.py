@@ -150,3 +150,21 @@ def test_interim_responses_stay_between_pipelined_responses(bytegate, storage):
         client.send(client.head("GET", "/file") * 10)
         for _ in range(10):
             assert (client.response().status, client.response().body) == (102, content(300 * KB))
+
+
+@pytest.mark.parametrize(("sent", "seconds"), [(0, 3), (30 * MB, 12)], ids=["the client stops", "storage stops"])
+def test_a_response_that_flows_is_not_cut_for_an_upload_that_does_not(bytegate, storage, sent, seconds):
+    def only_talk(exchange):
+        exchange.send_head(200, {"Content-Length": 5 * seconds})
+        for _ in range(5 * seconds):
+            exchange.wire.send(b".")
+            time.sleep(0.2)
+        exchange.stall()
+
+    storage.script(only_talk)
+    gate = bytegate(settings(timeouts={"body_idle": 2, "response": 2}) + one_bucket(file_size_limit="1GB"))
+    with gate.connect() as client:
+        client.send_head("PUT", "/file", length=40 * MB)
+        client.response_head()
+        client.send(bytes(sent))
+        assert b"".join(client.read_exactly(5 * seconds)) == b"." * 5 * seconds

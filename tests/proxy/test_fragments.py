@@ -2,8 +2,10 @@
 
 from functools import partial
 
+import h2.connection
 import h2.errors
 import pytest
+from hyperframe.frame import HeadersFrame
 
 from support.gate import one_bucket
 from support.uploads import KB, MB, spent
@@ -52,3 +54,26 @@ def test_over_http2_the_stream_is_reset_and_the_connection_goes_on(bytegate, sto
         )
     [arrived] = storage.requests
     assert (arrived.target, arrived.headers["referer"]) == ("/ok?" + sound.replace('"', ""), every_character)
+
+
+def test_http2_frames_that_arrive_with_the_preface_are_no_request_line(bytegate, storage):
+    gate = bytegate(QUOTA)
+    state = h2.connection.H2Connection()
+    state.initiate_connection()
+    for stream in (1, 3, 5, 7):
+        state.send_headers(stream, [(":method", "PUT"), (":scheme", "http"), (":authority", "a"), (":path", "/a")])
+        state.send_data(stream, b"# Title", end_stream=True)
+    with gate.connect() as client:
+        client.send(state.data_to_send())
+        assert [line["status"] for line in gate.logged(4)] == ["200"] * 4
+
+
+def test_over_http2_it_is_found_under_a_name_from_the_dynamic_table(bytegate, storage):
+    gate = bytegate(QUOTA, admin=True)
+    # GET, http and an authority; then a path that enters the table, and one that takes its name from there.
+    blocks = {1: b"\x82\x86\x01\x01a\x44\x02/a", 3: b"\x82\x86\x01\x01a\x7e\x07/dir/#x"}
+    with gate.connect_h2() as client:
+        for stream, block in blocks.items():
+            client.socket.sendall(HeadersFrame(stream, block, flags=["END_HEADERS", "END_STREAM"]).serialize())
+        gate.wait_for_log("a stream was refused")
+        assert [exchange.target for exchange in storage.finished()] == ["/a"]

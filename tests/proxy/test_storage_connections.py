@@ -108,3 +108,10 @@ def test_a_body_that_arrives_during_a_replay_does_not_overtake_its_head(bytegate
         client.send(data[KB:])
         assert client.response().status == 200
     assert [(exchange.target, exchange.body) for exchange in storage.finished(3)[2:]] == [("/file", data)]
+
+
+def test_a_head_larger_than_one_write_is_followed_by_its_body(bytegate, storage):
+    gate = bytegate(settings(limits={"head_size": "256KiB"}) + ONE_POOL)
+    gate.get("/first")
+    assert gate.put("/file", b"data", {"Host": "a" * 135 * KB}).status == 200
+    assert (storage.finished(2)[1].body, storage.connections) == (b"data", 1)

@@ -4,6 +4,7 @@ use http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, EXPECT, HOST, OR
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::hop_by_hop::is_hop_by_hop;
+use crate::storage::http::logs_connection_in;
 
 /// What a form may add to `max_file_size` for its boundaries and part headers.
 const FORM_ALLOWANCE: u64 = 8 * 1024;
@@ -30,11 +31,8 @@ impl HeaderSummary {
                 ORIGIN => found.origin = true,
                 // As in hyper, the last one counts.
                 EXPECT => found.expects_continue = value.as_bytes().eq_ignore_ascii_case(b"100-continue"),
-                CONTENT_TYPE => found.form = starts_with(value, "multipart/form-data"),
-                // After these a server takes every request on the connection for the same user's (RFC 4559).
-                AUTHORIZATION | PROXY_AUTHORIZATION => {
-                    found.logs_in |= ["ntlm", "nego", "kerberos"].iter().any(|scheme| starts_with(value, scheme));
-                }
+                CONTENT_TYPE => found.form = is_form(value),
+                AUTHORIZATION | PROXY_AUTHORIZATION => found.logs_in |= logs_connection_in(value),
                 CONTENT_LENGTH => {}
                 _ if is_hop_by_hop(name) => found.hop_by_hop = true,
                 _ => found.forwarding_claims |= name == ip_header || is_forwarding_claim(name.as_str()),
@@ -64,9 +62,9 @@ impl DeclaredSize {
     }
 }
 
-fn starts_with(value: &HeaderValue, prefix: &str) -> bool {
-    let start = value.as_bytes().trim_ascii_start().get(..prefix.len());
-    start.is_some_and(|start| start.eq_ignore_ascii_case(prefix.as_bytes()))
+fn is_form(content_type: &HeaderValue) -> bool {
+    const FORM: &[u8] = b"multipart/form-data";
+    content_type.as_bytes().get(..FORM.len()).is_some_and(|start| start.eq_ignore_ascii_case(FORM))
 }
 
 /// Whether servers or frameworks take the header `name` for the client's address, or for the host,

@@ -121,7 +121,7 @@ impl ClientBody {
     }
 
     /// Pauses the read timeout while the proxy, not the client, causes the delay.
-    pub(super) fn pause(&mut self) {
+    pub(in crate::proxy) fn pause(&mut self) {
         self.timeout.stop_waiting();
         self.set_held_back(!self.ended);
     }
@@ -226,8 +226,8 @@ impl ClientBody {
 
     fn poll_wait(&mut self, cx: &mut Context<'_>) -> Poll<Refusal> {
         self.set_held_back(false);
-        if self.connection.held_back.get() >= STREAMS_PER_CONNECTION_WINDOW {
-            // Other streams hold the connection's window, so the idle timeout restarts. The wait still
+        if self.connection.held_back.get() >= STREAMS_PER_CONNECTION_WINDOW || self.connection.reads_paused.get() {
+            // Other streams hold up the connection, so the idle timeout restarts. The wait still
             // counts towards `min_upload_rate`.
             self.timeout.stop_waiting();
         }

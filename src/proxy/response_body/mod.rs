@@ -101,6 +101,8 @@ impl MeteredResponseBody {
             Ok(()) => ready!(self.poll_download(cx)),
             Err(refusal) => Some(Err(refusal)),
         };
+        // The upload is not polled again until hyper wants more of the response.
+        self.request_body.iter_mut().for_each(|body| body.client.pause());
         self.finished = self.remaining() == Some(0) || !matches!(&next, Some(Ok(frame)) if frame.is_data());
         if let Some(Err(refusal)) = &next {
             self.guard.record_refusal(refusal);

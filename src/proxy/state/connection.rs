@@ -6,9 +6,10 @@ use std::rc::Rc;
 
 use http::HeaderValue;
 
+use super::inline_waker::InlineWaker;
 use super::snapshot::ConfigSnapshot;
 use super::splice_hooks::SpliceHooks;
-use crate::net::{InlineWaker, Socket};
+use crate::net::Socket;
 use crate::policy::Peer;
 use crate::storage::http::PinnedPools;
 
@@ -32,6 +33,10 @@ pub(crate) struct ClientConnection {
     pub received: Cell<u64>,
     /// By the HTTP/1 stream: the value `begun` will have for the first request with a `#` in its target.
     pub first_fragment: Cell<Option<u64>>,
+    /// By the HTTP/2 stream: heads that h2 has read.
+    pub streams_opened: Cell<u64>,
+    /// By the HTTP/2 stream: nothing is read until held-back uploads have moved on.
+    pub reads_paused: Cell<bool>,
 
     /// By `RequestGuard`: requests begun so far.
     pub begun: Cell<u64>,
@@ -71,6 +76,8 @@ impl ClientConnection {
             speaks_http2: Cell::new(false),
             received: Cell::new(0),
             first_fragment: Cell::new(None),
+            streams_opened: Cell::new(0),
+            reads_paused: Cell::new(false),
             begun: Cell::new(0),
             active: Cell::new(0),
             response_bytes: Cell::new(0),

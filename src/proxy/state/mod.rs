@@ -1,6 +1,7 @@
 //! What outlives a request.
 
 mod connection;
+mod inline_waker;
 mod services;
 mod settings;
 mod snapshot;

@@ -55,7 +55,7 @@ impl FragmentFinder {
                 return Some(self.requests + 1);
             }
             if end.is_none() || !self.partial.is_empty() {
-                self.partial.extend(line.iter().take(LONGEST_LINE - self.partial.len()));
+                keep_start(&mut self.partial, line);
                 line = &self.partial;
             }
             input = &input[end? + 1..];
@@ -88,6 +88,19 @@ impl State {
     }
 }
 
+/// Appends to the start of a line, without the blanks and leading zeros that could push a number out of it.
+fn keep_start(partial: &mut Vec<u8>, more: &[u8]) {
+    for &byte in more {
+        if partial.len() == LONGEST_LINE {
+            return;
+        }
+        let after_leading_zero = partial == b"0" || partial.ends_with(b":0");
+        if !(matches!(byte, b' ' | b'\t') || (byte == b'0' && after_leading_zero)) {
+            partial.push(byte);
+        }
+    }
+}
+
 /// The value, if `line` starts with `name`. Setting one bit ignores the case of any name that hyper accepts.
 fn field<'a, const N: usize>(line: &'a [u8], name: &[u8; N]) -> Option<&'a [u8]> {
     let (start, value) = line.split_first_chunk::<N>()?;
@@ -116,12 +129,16 @@ mod tests {
         let size = DECOY.len();
         let sound = [
             "GET /a%23 HTTP/1.1\r\nReferer: /page#part\r\n\r\n".to_owned(),
-            format!("PUT /b HTTP/1.1\nCookie: {}\ncontent-LENGTH:\t0{size} \n\n{DECOY}\r\n", "#".repeat(300)),
+            format!(
+                "PUT /b HTTP/1.1\nCookie: {}\ncontent-LENGTH:{}{size:0300} \n\n{DECOY}\r\n",
+                "#".repeat(300),
+                " \t".repeat(150)
+            ),
             format!(
                 "PUT /c HTTP/1.1\r\nContent-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n{size:X};a=#\r\n{DECOY}\r\n0\r\nT: #\r\n\r\n"
             ),
             format!(
-                "PUT /d HTTP/1.1\r\nTransfer-Encoding: chunked\r\nContent-Length: 1\r\n\r\n{size:x}\r\n{DECOY}\r\n0\r\n\r\n"
+                "PUT /d HTTP/1.1\r\nTransfer-Encoding: chunked\r\nContent-Length: 1\r\n\r\n{size:0300x}\r\n{DECOY}\r\n0\r\n\r\n"
             ),
         ];
         let sound = sound.concat();

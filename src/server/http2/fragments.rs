@@ -6,6 +6,7 @@
 
 /// The static table's two entries named `:path`.
 const PATH_INDEXES: [u64; 2] = [4, 5];
+const FIRST_DYNAMIC_INDEX: u64 = 62;
 /// `:path` as a literal name, plain and Huffman-coded, after a leading 1.
 const PATH_NAMES: [(bool, u64); 2] = [(false, 0x013a_7061_7468), (true, 0x0001_b958_d33f)];
 /// How many Huffman codes there are of each length, from 1 bit on. That is all it takes to tell where
@@ -48,18 +49,18 @@ pub(super) struct FragmentSpoiler {
     /// The bytes of a literal name so far, after a leading 1.
     name: u64,
     is_path: bool,
+    /// The field goes into the dynamic table.
+    indexed: bool,
+    /// A bit for each entry of that table, from the newest, that is named `:path`. It has room for 128.
+    paths_in_table: u128,
     /// Bits read of the present Huffman code, and how far they are past the codes that are shorter.
     code: (usize, u32),
 }
 
 impl FragmentSpoiler {
-    /// Takes the next bytes of the connection's header blocks, and says whether it changed any.
-    pub(super) fn scan(&mut self, block: &mut [u8]) -> bool {
-        block.iter_mut().fold(false, |changed, byte| {
-            let before = *byte;
-            self.step(byte);
-            changed || *byte != before
-        })
+    /// Takes the next bytes of the connection's header blocks.
+    pub(super) fn scan(&mut self, block: &mut [u8]) {
+        block.iter_mut().for_each(|byte| self.step(byte));
     }
 
     fn step(&mut self, byte: &mut u8) {
@@ -72,6 +73,7 @@ impl FragmentSpoiler {
                     _ => (Part::NameIndex, 0x0f),
                 };
                 self.part = part;
+                self.indexed = (0x40..0x80).contains(byte);
                 self.start_integer(*byte, prefix)
             }
             State::StringLength => {
@@ -110,7 +112,10 @@ impl FragmentSpoiler {
             Part::NameIndex => {
                 self.part = if value == 0 { Part::Name } else { Part::Value };
                 self.name = 1;
-                self.is_path = PATH_INDEXES.contains(&value);
+                self.is_path = match value.checked_sub(FIRST_DYNAMIC_INDEX) {
+                    Some(age) => age < 128 && self.paths_in_table >> age & 1 == 1,
+                    None => PATH_INDEXES.contains(&value),
+                };
                 State::StringLength
             }
             Part::Name | Part::Value => self.string(value),
@@ -124,7 +129,12 @@ impl FragmentSpoiler {
                 self.is_path = PATH_NAMES.contains(&(self.huffman, self.name));
                 State::StringLength
             }
-            (0, _) => State::Field,
+            (0, _) => {
+                if self.indexed {
+                    self.paths_in_table = self.paths_in_table << 1 | u128::from(self.is_path);
+                }
+                State::Field
+            }
             _ => State::String { remaining },
         }
     }
@@ -147,7 +157,7 @@ mod tests {
     fn spoiled(block: &[u8], piece: usize) -> Vec<u8> {
         let mut block = block.to_vec();
         let mut spoiler = FragmentSpoiler::default();
-        block.chunks_mut(piece).for_each(|piece| _ = spoiler.scan(piece));
+        block.chunks_mut(piece).for_each(|piece| spoiler.scan(piece));
         block
     }
 
@@ -164,6 +174,8 @@ mod tests {
                 &[0x44, 2, b'/', hash],
                 &[b"\x10\x05:path\x02/", &[hash][..]].concat(),
                 &[0x40, 0x84, 0xb9, 0x58, 0xd3, 0x3f, 0x83, 0x63, 0xfe, coded],
+                // Another name enters the table. Then a value under that name, and one under the path before it.
+                &[0x40, 1, b'a', 0, 0x0f, 62 - 15, 1, b'#', 0x0f, 63 - 15, 1, hash],
             ]
             .concat()
         };

@@ -33,7 +33,8 @@ pub(super) struct Findings {
     pub pinned: u64,
     /// The sum of all window updates.
     pub credit: u64,
-    pub fragment: bool,
+    /// How many requests had their heads completed.
+    pub requests: u64,
 }
 
 pub(super) struct FrameFilter {
@@ -41,6 +42,9 @@ pub(super) struct FrameFilter {
     frame: Frame,
     /// A header block has begun and not ended, so no other frame may come.
     in_block: bool,
+    /// The highest stream that has been opened, and whether the present block is what opens it.
+    last_stream: u32,
+    opens_stream: bool,
     fragments: FragmentSpoiler,
     /// Bytes that h2 has been given.
     position: u64,
@@ -66,6 +70,8 @@ impl FrameFilter {
             header: SmallVec::new(),
             frame: Frame { length: PREFACE.len(), ..Frame::default() },
             in_block: false,
+            last_stream: 0,
+            opens_stream: false,
             fragments: FragmentSpoiler::default(),
             position: 0,
             recent: SmallVec::new(),
@@ -86,6 +92,9 @@ impl FrameFilter {
                     count
                 }
             };
+            if self.frame.offset == self.frame.length && !self.in_block && std::mem::take(&mut self.opens_stream) {
+                found.requests += 1;
+            }
             if !self.frame.dropped {
                 if found.kept < start {
                     input.copy_within(start..start + count, found.kept);
@@ -109,12 +118,17 @@ impl FrameFilter {
         let dropped = kind > CONTINUATION && count == HEADER_SIZE && !self.in_block && length <= MAX_FRAME_SIZE;
         self.frame = Frame { kind: Some(kind), flags, length, dropped, ..Frame::default() };
         let most_padding = if flags & PADDED == 0 { 0 } else { 256 };
+        let stream = u32::from_be_bytes([a & 0x7f, b, c, d]);
+        if kind == HEADERS && stream > self.last_stream {
+            self.last_stream = stream;
+            self.opens_stream = true;
+        }
         match kind {
             HEADERS | CONTINUATION => self.in_block = flags & END_HEADERS == 0,
             DATA if (1..SMALL_DATA_FRAME + most_padding).contains(&length) => {
                 let start = self.position + count as u64 - HEADER_SIZE as u64;
                 found.small_frames += 1;
-                found.pinned += self.gap(u32::from_be_bytes([a, b, c, d]), start, (HEADER_SIZE + length) as u64);
+                found.pinned += self.gap(stream, start, (HEADER_SIZE + length) as u64);
             }
             _ => {}
         }
@@ -140,7 +154,7 @@ impl FrameFilter {
                 frame.increment = input.iter().fold(frame.increment, |sum, &byte| sum << 8 | u32::from(byte));
                 found.credit += u64::from(if span.end == frame.length { frame.increment } else { 0 });
             }
-            Some(CONTINUATION) => found.fragment |= self.fragments.scan(input),
+            Some(CONTINUATION) => self.fragments.scan(input),
             Some(HEADERS) => {
                 let padded = frame.flags & PADDED != 0;
                 if padded && span.start == 0 {
@@ -149,7 +163,7 @@ impl FrameFilter {
                 let block_start = usize::from(padded) + if frame.flags & PRIORITY == 0 { 0 } else { 5 };
                 let block_end = frame.length.saturating_sub(frame.padding);
                 let [from, to] = [block_start, block_end].map(|at| at.clamp(span.start, span.end) - span.start);
-                found.fragment |= self.fragments.scan(&mut input[from..to.max(from)]);
+                self.fragments.scan(&mut input[from..to.max(from)]);
             }
             _ => {}
         }
@@ -175,7 +189,7 @@ mod tests {
             all.small_frames += found.small_frames;
             all.pinned += found.pinned;
             all.credit += found.credit;
-            all.fragment |= found.fragment;
+            all.requests += found.requests;
         }
         (kept.split_off(PREFACE.len()), all)
     }
@@ -191,7 +205,7 @@ mod tests {
             ]
         };
         for piece in 1..100 {
-            let found = Findings { kept: 0, small_frames: 1, pinned: READ_BUFFER, credit: 70_000, fragment: true };
+            let found = Findings { kept: 0, small_frames: 1, pinned: READ_BUFFER, credit: 70_000, requests: 1 };
             assert_eq!(filtered(&frames(b'#'), piece), (frames(b'>').concat(), found), "{piece}");
         }
     }

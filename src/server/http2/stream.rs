@@ -13,10 +13,9 @@ use tokio::time::Instant;
 use super::frames::{Findings, FrameFilter, READ_BUFFER};
 use crate::net::{LazyTimer, Stream};
 use crate::proxy::ClientConnection;
-use crate::server::malformed::MalformedLog;
 
 /// While queued frames may keep more than this alive beyond their own size, nothing more is read.
-const MOST_PINNED: u64 = 4 << 20;
+const MOST_PINNED: u64 = 8 << 20;
 const RECHECK_INTERVAL: Duration = Duration::from_millis(20);
 /// What a client must take of its responses to count as reading them.
 const PROGRESS: u64 = 1024;
@@ -26,7 +25,6 @@ pub(super) struct Http2Stream {
     /// Read before it was known to be HTTP/2.
     unread: Bytes,
     client: Rc<ClientConnection>,
-    malformed: Rc<MalformedLog>,
     filter: FrameFilter,
     pinned: u64,
     /// `Some` while reading is paused.
@@ -38,12 +36,11 @@ pub(super) struct Http2Stream {
 }
 
 impl Http2Stream {
-    pub(super) fn new(inner: Stream, unread: Bytes, client: Rc<ClientConnection>, malformed: Rc<MalformedLog>) -> Self {
+    pub(super) fn new(inner: Stream, unread: Bytes, client: Rc<ClientConnection>) -> Self {
         Self {
             inner: inner.with_read_ahead(),
             unread,
             client,
-            malformed,
             filter: FrameFilter::new(),
             pinned: 0,
             check_at: None,
@@ -61,6 +58,7 @@ impl Http2Stream {
                 self.client.small_frames.set(0);
             }
             self.pinned = self.pinned.min(self.client.small_frames.get() * READ_BUFFER);
+            self.client.reads_paused.set(self.pinned > MOST_PINNED);
             if self.pinned <= MOST_PINNED {
                 return Poll::Ready(());
             }
@@ -79,9 +77,7 @@ impl Http2Stream {
             self.noted_credit = self.credit;
             self.client.socket.note_progress();
         }
-        if found.fragment {
-            self.malformed.report_http2(&self.client, &"its path holds a #");
-        }
+        self.client.streams_opened.update(|count| count + found.requests);
     }
 }
 

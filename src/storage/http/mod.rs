@@ -15,6 +15,7 @@ mod sender;
 use std::rc::Rc;
 use std::time::Duration;
 
+use http::header::WWW_AUTHENTICATE;
 use http::request::Parts;
 use http::{Method, Response, StatusCode};
 use hyper::ext::ReasonPhrase;
@@ -28,7 +29,7 @@ use dial::Dialer;
 pub(crate) use error::{ExchangeError, StorageError};
 use exchange::Exchange;
 use pool::Pool;
-pub(crate) use pool::{PinnedPool, PinnedPools};
+pub(crate) use pool::{PinnedPool, PinnedPools, logs_connection_in};
 pub(crate) use response_body::StorageBody;
 pub(crate) use sender::BodySource;
 use sender::Sender;
@@ -125,8 +126,11 @@ impl HttpStorage {
         connection: Box<Connection>,
     ) -> Response<StorageBody> {
         let exchange = &mut request.exchange;
-        // A login takes several rounds on one connection, and only the client who logs in is at risk.
-        let challenged = request.pinned.is_some() && head.status == StatusCode::UNAUTHORIZED && !exchange.uninvited;
+        // A login takes several rounds on one connection, so storage that asks for one must read each.
+        let challenged = request.pinned.is_some()
+            && head.status == StatusCode::UNAUTHORIZED
+            && !exchange.uninvited
+            && head.headers.get_all(WWW_AUTHENTICATE).iter().any(logs_connection_in);
         let reusable = head.keep_alive
             && exchange.keep_alive
             && (exchange.request_was_read(head.status, &connection)

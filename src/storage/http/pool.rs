@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
+use http::HeaderValue;
 use tokio::time::Instant;
 
 use super::connection::Connection;
@@ -75,4 +76,13 @@ impl PinnedPools {
         }
         pools.iter().find(|(known, _)| known == target).map(|(_, pool)| PinnedPool(pool.clone()))
     }
+}
+
+/// Whether a credential or a challenge is of a scheme that logs in the connection: the server then
+/// takes every request on it for the same user's (RFC 4559).
+pub(crate) fn logs_connection_in(value: &HeaderValue) -> bool {
+    let value = value.as_bytes().trim_ascii_start();
+    let starts_with =
+        |scheme: &str| value.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme.as_bytes()));
+    ["ntlm", "nego", "kerberos"].into_iter().any(starts_with)
 }

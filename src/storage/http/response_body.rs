@@ -86,6 +86,10 @@ impl StorageBody {
             return Poll::Pending;
         };
         self.waiting_since = None;
+        if self.sender.is_some() {
+            // Storage that is busy answering has not stalled, whether or not it reads.
+            connection.stream.socket().note_progress();
+        }
         self.release_if_ended();
         Poll::Ready(part.map(Ok))
     }

@@ -129,7 +129,7 @@ impl Sender {
         while !self.has_whole_body()
             && self.spliced.is_none()
             && self.pieces.len() < WRITE_PIECES
-            && self.size < WRITE_SIZE
+            && self.size - self.written < WRITE_SIZE
         {
             let part = ready!(source.poll_part(cx, self.may_splice)).transpose().map_err(ExchangeError::Body)?;
             self.end_starvation();

@@ -5,21 +5,20 @@
 
 use std::cell::RefCell;
 use std::future::poll_fn;
-use std::task::Poll;
+use std::task::{Poll, ready};
 use std::time::Duration;
 
-use tokio::io::Interest;
-use tokio::net::TcpStream;
+use tokio::io::ReadBuf;
 use tokio::time::Instant;
 
-use super::{LazyTimer, Socket};
+use crate::net::{LazyTimer, Socket};
 
 thread_local! {
     static DISCARDED: RefCell<Box<[u8]>> = RefCell::new(vec![0; 128 * 1024].into());
 }
 
 /// The budget of one lingering close.
-pub(crate) struct Linger {
+pub(super) struct Linger {
     pub time: Duration,
     /// The longest silence to wait out.
     pub silence: Duration,
@@ -27,8 +26,8 @@ pub(crate) struct Linger {
 }
 
 /// Half-closes and discards input until the peer closes or the budget is spent.
-pub(crate) async fn linger(socket: &Socket, mut budget: Linger) {
-    if socket2::SockRef::from(&socket.tcp).shutdown(std::net::Shutdown::Write).is_err() {
+pub(super) async fn linger(socket: &Socket, mut budget: Linger) {
+    if socket.half_close().is_err() {
         return;
     }
     let mut heard = Instant::now();
@@ -36,8 +35,11 @@ pub(crate) async fn linger(socket: &Socket, mut budget: Linger) {
     let mut timer = LazyTimer::default();
     poll_fn(|cx| {
         while heard < end {
-            let discard = |tcp: &TcpStream| DISCARDED.with_borrow_mut(|scratch| tcp.try_read(scratch));
-            match socket.poll_io(Interest::READABLE, cx, discard).map(|read| read.unwrap_or(0) as u64) {
+            let read = DISCARDED.with_borrow_mut(|scratch| {
+                let mut buf = ReadBuf::new(scratch);
+                Poll::Ready(ready!(socket.poll_read(cx, &mut buf)).map_or(0, |()| buf.filled().len() as u64))
+            });
+            match read {
                 Poll::Pending => return timer.poll_until(end.min(heard + budget.silence), cx),
                 Poll::Ready(count) if count == 0 || count > budget.bytes => break,
                 Poll::Ready(count) => budget.bytes -= count,
