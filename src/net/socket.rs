@@ -81,6 +81,11 @@ impl Socket {
         self.blocked.get().then(|| self.progress_at.get())
     }
 
+    /// Whether the kernel is known to hold bytes that the peer has not taken.
+    pub(crate) fn has_queue(&self) -> bool {
+        send_queue::unacknowledged(&self.tcp).is_ok_and(|queued| queued > 0)
+    }
+
     /// For signs of life that TCP does not show, such as an interim response.
     pub(crate) fn note_progress(&self) {
         self.progress_at.set(Instant::now());

@@ -28,7 +28,7 @@ use head::{Forwarding, HeaderSummary};
 use request_body::{ClientBody, RequestBody};
 pub(crate) use response_body::{HTTP2_SEND_BUFFER, MeteredResponseBody, with_send_timeout};
 pub(crate) use state::{
-    ClientConnection, ConfigSnapshot, Endpoints, ResourceLimits, RouteSettings, SMALL_DATA_FRAME,
+    BufferRead, CONNECTION_WINDOW, ClientConnection, ConfigSnapshot, Endpoints, ResourceLimits, RouteSettings,
     STREAMS_PER_CONNECTION_WINDOW, Services, Settings, Timeouts,
 };
 use upstream::ResponseSource;

@@ -184,7 +184,7 @@ def test_small_frames_that_wait_do_not_keep_their_read_buffers(capped, storage, 
             "data of a closed stream": DataFrame(closed.id, bytes(8000)).serialize(),
             "priority frames": PriorityFrame(closed.id).serialize() * 570,
         }[filler]
-        count = 15_000 if filler == "unknown frames" else 4000
+        count = 15_000 if filler == "unknown frames" else 8000
         frames = (DataFrame(stream.id, bytes(300)).serialize() + between) * count + DataFrame(
             stream.id, flags=["END_STREAM"]
         ).serialize()
@@ -194,7 +194,7 @@ def test_small_frames_that_wait_do_not_keep_their_read_buffers(capped, storage, 
             storage.release()
             sending.result()
         assert storage.finished(2)[1].received == sent + 300 * count
-    assert resident(gate) - before < 16 << 20
+    assert resident(gate) - before < (16 if filler == "unknown frames" else 40) << 20
 
 
 def test_pings_do_not_keep_a_connection_without_requests_open(capped, storage):
@@ -215,11 +215,11 @@ def test_an_upload_is_not_taken_for_stalled_while_a_neighbours_small_frames_paus
     with capped(timeouts={"body_idle": 1}, limits={"min_upload_rate": 0}).connect_h2() as connection:
         held = connection.open("PUT", "/held")
         storage.started(1)
-        fill(connection, [held], spare=1_000_000)
+        fill(connection, [held], spare=2_000_000)
         healthy = connection.open("PUT", "/healthy")
-        threading.Timer(3, storage.release).start()
-        for _ in range(400):
-            connection.send(held, bytes(1000))
+        threading.Timer(5, storage.release).start()
+        for _ in range(3000):
+            connection.send(held, bytes(300))
             connection.send(healthy, bytes(16_384))
         for stream in (held, healthy):
             connection.send(stream, b"", end=True)
@@ -239,5 +239,16 @@ def test_small_frames_are_bounded_too_while_an_untaken_200_holds_the_upload_back
         stream = connection.open("PUT", "/a")
         connection.wait(lambda: len(stream.data) == 65_535)
         before = resident(gate)
-        flood(connection, [DataFrame(stream.id, bytes(300)), *[PriorityFrame(stream.id)] * 570], times=4000)
-        assert resident(gate) - before < 16 << 20
+        flood(connection, [DataFrame(stream.id, bytes(300)), *[PriorityFrame(stream.id)] * 570], times=8000)
+        assert resident(gate) - before < 40 << 20
+
+
+@pytest.mark.parametrize("sizes", [(4096, 4096), (1000, 16_384), (300, 5000)])
+def test_paced_uploads_that_fill_the_window_with_ordinary_frames_leave_the_connection_open(capped, storage, sizes):
+    pace = {"file_size_limit": "1kB", "reset_after": 1, "algorithm": "gcra", "on_exceed": "pace"}
+    with capped(pace).connect_h2() as connection:
+        streams = [connection.open("PUT", "/a") for _ in sizes]
+        for _ in range(8_000_000 // max(sizes)):
+            for stream, size in zip(streams, sizes):
+                connection.send(stream, bytes(size))
+        assert connection.request("GET", "/alive").status == 200

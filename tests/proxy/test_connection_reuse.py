@@ -1,5 +1,7 @@
 """A connection to storage is used again only if nothing of one client can reach another through it."""
 
+import time
+
 import pytest
 
 from support.gate import one_bucket, settings
@@ -131,3 +133,15 @@ def test_a_login_that_storage_does_not_ask_for_keeps_no_connection_with_an_unrea
         assert client.request("PUT", "/first", HIDDEN, {"Authorization": "NTLM hello"}).status == 401
         assert client.request("GET", "/next").status == 200
     assert [exchange.connection for exchange in storage.requests] == [1, 2]
+
+
+def test_a_200_does_not_keep_a_connection_whose_body_is_still_in_the_kernel(bytegate, storage):
+    def accept_unread(exchange):
+        time.sleep(0.7)
+        exchange.reply(200)
+        exchange.stall()
+        exchange.close()
+
+    storage.script(accept_unread)
+    gate = bytegate(settings(timeouts={"response": 10}) + ONE_POOL)
+    assert [gate.put("/first", bytes(500 * KB)).status, gate.get("/next").status] == [200, 200]

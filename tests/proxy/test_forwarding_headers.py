@@ -11,13 +11,13 @@ CLAIMS = [
     *("Forwarded", "X-Real-IP", "X_Real_IP", "X-Client-IP", "True-Client-IP", "CF-Connecting-IP", "Fly-Client-IP"),
     *("Fastly-Client-IP", "X-Cluster-Client-IP", "X-Original-Forwarded-For", "X-Url-Scheme", "Front-End-Https"),
     *(f"X-Forwarded-{what}" for what in ("For", "Host", "Port", "Proto", "Scheme", "Ssl", "Prefix", "Server")),
-    "X_Forwarded_For",
+    *("X_Forwarded_For", "X.Real.IP", "Remote-Addr", "X-Real-Host", "X-Original-URL", "X-Envoy-Original-Host"),
 ]
 
 
 @pytest.mark.parametrize("protocol", ["connect", "connect_h2"])
 def test_no_claim_of_an_untrusted_client_survives(bytegate, storage, protocol):
-    headers = [(name.lower(), "forged") for name in CLAIMS * 2] + [("x-note", "kept")]
+    headers = [(name.lower(), "forged") for name in CLAIMS * 2] + [("x-real-note", "kept")]
     gate = bytegate(QUOTA)
     with getattr(gate, protocol)("127.0.0.7") as client:
         assert client.request("GET", "/file", None, headers).status == 200
@@ -27,8 +27,8 @@ def test_no_claim_of_an_untrusted_client_survives(bytegate, storage, protocol):
         ("x-forwarded-for", "127.0.0.7"),
         ("x-forwarded-host", host),
         ("x-forwarded-proto", "http"),
-        ("x-note", "kept"),
         ("x-real-ip", "127.0.0.7"),
+        ("x-real-note", "kept"),
     ]
 
 

@@ -1,5 +1,7 @@
 """What a client gets back when an upload fails."""
 
+import socket
+
 import pytest
 
 from support.gate import one_bucket, settings
@@ -211,3 +213,19 @@ def test_storage_that_gives_up_on_a_paced_upload_refunds_only_what_was_not_sent(
     )
     assert gate.put("/file", bytes(2 * MB)).status == 502
     assert gate.metric("bytegate_refunded_bytes_total") < 500 * KB
+
+
+@pytest.mark.parametrize(("reads_it", "charged"), [(False, MB), (True, 0)])
+def test_a_last_byte_after_a_long_gap_earns_a_refund_only_if_storage_read_it(bytegate, storage, reads_it, charged):
+    def fail(exchange):
+        exchange.read_body(at_least=MB - 1)
+        exchange.wire.socket.recv(1, 0 if reads_it else socket.MSG_PEEK)
+        exchange.close()
+
+    storage.script(fail)
+    gate = bytegate(QUOTA)
+    with begin_upload(gate, storage, MB - 1, of=MB) as client:
+        assert client.is_silent(1)
+        client.send(b"x")
+        assert client.response().status == 502
+    assert spent(gate) == (1, charged)

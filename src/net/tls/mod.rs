@@ -64,11 +64,16 @@ pub(crate) fn client_config(ca_pem: Option<&[u8]>) -> Result<Arc<ClientConfig>, 
 
 /// Adds the cure to the error of a handshake that we began. `ca_setting` is where roots are named.
 pub(crate) fn with_advice(error: io::Error, ca_setting: &str) -> io::Error {
-    use CertificateError::{ExpiredContext, NotValidForNameContext, NotValidYetContext};
+    use CertificateError::{Expired, ExpiredContext, NotValidForNameContext, NotValidYetContext, Other};
     let advice = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(rustls::Error::InvalidCertificate(cause)) => match cause {
-            ExpiredContext { .. } | NotValidYetContext { .. } => "renew it, or correct this machine's clock".into(),
+            Expired | ExpiredContext { .. } | NotValidYetContext { .. } => {
+                "renew it, or correct this machine's clock".into()
+            }
             NotValidForNameContext { .. } => "use a name that it has, or add this one to its subjectAltName".into(),
+            Other(other) if other.0.downcast_ref() == Some(&webpki::Error::UnsupportedCertVersion) => {
+                "issue it again as X.509 version 3, for instance with a subjectAltName".into()
+            }
             _ => format!("set {ca_setting} to the certificate of its issuer, or to the server's own"),
         },
         Some(rustls::Error::InvalidMessage(_)) => "the server may not speak TLS on this port; check the URL".into(),

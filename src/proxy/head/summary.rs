@@ -68,27 +68,34 @@ fn is_form(content_type: &HeaderValue) -> bool {
 }
 
 /// Whether servers or frameworks take the header `name` for the client's address, or for the host,
-/// port, scheme or prefix that it asked for.
+/// port, scheme or path that it asked for.
 #[rustfmt::skip]
 pub(super) fn is_forwarding_claim(name: &str) -> bool {
-    // CGI and its heirs read `_` as `-`.
-    if name.contains('_') {
-        return is_forwarding_claim(&name.replace('_', "-"));
+    // CGI and its heirs read `_` as `-`, and PHP reads `.` so too.
+    if name.bytes().any(|byte| matches!(byte, b'_' | b'.')) {
+        return is_forwarding_claim(&name.replace(['_', '.'], "-"));
     }
-    match name.strip_prefix("x-") {
-        Some(name) => matches!(name,
-            "forwarded" | "forwarded-by" | "forwarded-for" | "forwarded-host" | "forwarded-port" | "forwarded-prefix"
-            | "forwarded-proto" | "forwarded-protocol" | "forwarded-scheme" | "forwarded-server" | "forwarded-ssl"
-            | "original-for" | "original-forwarded-for" | "original-forwarded-host" | "original-host" | "original-proto"
-            | "real-ip" | "real-port" | "client-ip" | "client-port" | "cluster-client-ip" | "originating-ip"
-            | "remote-addr" | "remote-ip" | "proxyuser-ip" | "host" | "http-host-override" | "scheme" | "url-scheme"
-            | "appengine-user-ip" | "arr-ssl" | "azure-clientip" | "azure-socketip" | "envoy-external-address"
+    let Some(name) = name.strip_prefix("x-") else {
+        return matches!(name,
+            "forwarded" | "forwarded-for" | "remote-addr" | "client-ip" | "true-client-ip" | "proxy-client-ip"
+            | "wl-proxy-client-ip" | "front-end-https" | "ali-cdn-real-ip" | "cf-connecting-ip" | "cf-connecting-ipv6"
+            | "cf-pseudo-ipv4" | "cf-visitor" | "cloudfront-forwarded-proto" | "cloudfront-viewer-address"
+            | "do-connecting-ip" | "fastly-client-ip" | "fastly-ssl" | "fly-client-ip" | "fly-forwarded-port"
+            | "fly-forwarded-proto" | "fly-forwarded-ssl" | "incap-client-ip"
+        );
+    };
+    // Not all of a family goes: `X-Forwarded-User`, for one, is some other proxy's business.
+    let families = ["forwarded-", "original-forwarded-", "original-", "envoy-original-", "real-", "client-", "remote-"];
+    match families.iter().find_map(|family| name.strip_prefix(family)) {
+        Some(what) => matches!(what,
+            "for" | "by" | "ip" | "client-ip" | "addr" | "host" | "hostname" | "server" | "port" | "proto" | "protocol"
+            | "scheme" | "ssl" | "https" | "prefix" | "uri" | "url"
         ),
         None => matches!(name,
-            "forwarded" | "forwarded-for" | "client-ip" | "true-client-ip" | "proxy-client-ip" | "wl-proxy-client-ip"
-            | "front-end-https" | "cf-connecting-ip" | "cf-connecting-ipv6" | "cf-pseudo-ipv4" | "cf-visitor"
-            | "cloudfront-forwarded-proto" | "cloudfront-viewer-address" | "do-connecting-ip" | "fastly-client-ip"
-            | "fastly-ssl" | "fly-client-ip" | "fly-forwarded-port" | "fly-forwarded-proto" | "fly-forwarded-ssl"
+            "forwarded" | "host" | "http-host-override" | "scheme" | "url-scheme" | "server-port" | "rewrite-url"
+            | "true-client-ip" | "cluster-client-ip" | "originating-ip" | "proxyuser-ip" | "appengine-remote-addr"
+            | "appengine-user-ip" | "arr-ssl" | "azure-clientip" | "azure-socketip" | "envoy-external-address"
+            | "nf-client-connection-ip" | "sucuri-clientip" | "vercel-forwarded-for"
         ),
     }
 }

@@ -17,7 +17,7 @@ use hyper::body::{Body, Frame, Incoming};
 use super::timeout::ReadTimeout;
 use crate::net::{BodyPart, SpliceBuffer, worth_splicing};
 use crate::proxy::head::{self, DeclaredSize, HeaderSummary};
-use crate::proxy::state::{ClientConnection, SMALL_DATA_FRAME, STREAMS_PER_CONNECTION_WINDOW, Settings};
+use crate::proxy::state::{ClientConnection, STREAMS_PER_CONNECTION_WINDOW, Settings};
 use crate::reply::{ClientFault, Refusal};
 
 /// A refused body up to this size is dropped, if it is here already, to keep the connection.
@@ -226,7 +226,7 @@ impl ClientBody {
 
     fn poll_wait(&mut self, cx: &mut Context<'_>) -> Poll<Refusal> {
         self.set_held_back(false);
-        if self.connection.held_back.get() >= STREAMS_PER_CONNECTION_WINDOW || self.connection.reads_paused.get() {
+        if self.connection.held_back.get() >= STREAMS_PER_CONNECTION_WINDOW || self.connection.is_backed_up() {
             // Other streams hold up the connection, so the idle timeout restarts. The wait still
             // counts towards `min_upload_rate`.
             self.timeout.stop_waiting();
@@ -263,7 +263,7 @@ impl ClientBody {
         self.count(data.len());
         if self.version == Version::HTTP_2 {
             self.set_held_back(!self.body.is_end_stream());
-            self.connection.small_frames.update(|count| count.saturating_sub((data.len() < SMALL_DATA_FRAME).into()));
+            self.connection.read_buffers.borrow_mut().iter_mut().for_each(|buffers| buffers.release(&data));
         }
         if self.declared.length.is_some_and(|length| self.received > length) {
             return Err(self.break_off("it does not have the declared length"));

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use http::HeaderValue;
 
 use super::inline_waker::InlineWaker;
+use super::read_buffers::ReadBuffers;
 use super::snapshot::ConfigSnapshot;
 use super::splice_hooks::SpliceHooks;
 use crate::net::Socket;
@@ -15,8 +16,6 @@ use crate::storage::http::PinnedPools;
 
 /// This many unread HTTP/2 uploads can use up the connection's window, so that no other can send.
 pub(crate) const STREAMS_PER_CONNECTION_WINDOW: u32 = 2;
-/// An HTTP/2 DATA frame below this size can keep a much larger read buffer alive.
-pub(crate) const SMALL_DATA_FRAME: usize = 8 * 1024;
 
 /// Each field that changes names who changes it.
 pub(crate) struct ClientConnection {
@@ -35,8 +34,6 @@ pub(crate) struct ClientConnection {
     pub first_fragment: Cell<Option<u64>>,
     /// By the HTTP/2 stream: heads that h2 has read.
     pub streams_opened: Cell<u64>,
-    /// By the HTTP/2 stream: nothing is read until held-back uploads have moved on.
-    pub reads_paused: Cell<bool>,
 
     /// By `RequestGuard`: requests begun so far.
     pub begun: Cell<u64>,
@@ -46,8 +43,8 @@ pub(crate) struct ClientConnection {
     pub response_bytes: Cell<u64>,
     /// By `ClientBody`: HTTP/2 uploads that we are not reading just now, and that may have their window full.
     pub held_back: Cell<u32>,
-    /// Raised by the HTTP/2 stream and lowered by `ClientBody`: small DATA frames waiting in h2's queues.
-    pub small_frames: Cell<u64>,
+    /// Filled by the HTTP/2 stream and emptied by `ClientBody`. `None` while no upload is held back.
+    pub read_buffers: RefCell<Option<Box<ReadBuffers>>>,
     /// By `handle`, and by the server after a bad head: the client may still be sending what nobody will read.
     pub unread_body: Cell<bool>,
     /// Filled by `ClientBody` and emptied by the HTTP/1 stream: interim responses, ready to be written.
@@ -77,12 +74,11 @@ impl ClientConnection {
             received: Cell::new(0),
             first_fragment: Cell::new(None),
             streams_opened: Cell::new(0),
-            reads_paused: Cell::new(false),
             begun: Cell::new(0),
             active: Cell::new(0),
             response_bytes: Cell::new(0),
             held_back: Cell::new(0),
-            small_frames: Cell::new(0),
+            read_buffers: RefCell::default(),
             unread_body: Cell::new(false),
             interim: RefCell::default(),
             pinned: PinnedPools::default(),
@@ -94,6 +90,11 @@ impl ClientConnection {
 
     pub(crate) fn address(&self) -> IpAddr {
         self.peer.borrow().address
+    }
+
+    /// Whether an HTTP/2 connection is not to be read until its held-back uploads have moved on.
+    pub(crate) fn is_backed_up(&self) -> bool {
+        self.held_back.get() > 0 && self.read_buffers.borrow().as_ref().is_some_and(|buffers| buffers.is_full())
     }
 
     /// Whether the latest request's target had a `#`, which hyper cuts off with all that follows.

@@ -2,13 +2,15 @@
 
 mod connection;
 mod inline_waker;
+mod read_buffers;
 mod services;
 mod settings;
 mod snapshot;
 mod splice_hooks;
 
 pub(super) use connection::address_text;
-pub(crate) use connection::{ClientConnection, SMALL_DATA_FRAME, STREAMS_PER_CONNECTION_WINDOW};
+pub(crate) use connection::{ClientConnection, STREAMS_PER_CONNECTION_WINDOW};
+pub(crate) use read_buffers::{BufferRead, CONNECTION_WINDOW};
 pub(crate) use services::Services;
 pub(crate) use settings::{Endpoints, ResourceLimits, RouteSettings, Settings, Timeouts};
 pub(crate) use snapshot::ConfigSnapshot;

@@ -1,18 +1,12 @@
 //! Follows the frames that an HTTP/2 client sends, for what h2 does not tell or does not bound.
-//!
-//! h2 queues a DATA frame as a slice of the buffer it was read into. So a small frame that waits, among
-//! others that are gone, keeps a whole buffer alive, and flow control does not count that.
 
 use smallvec::SmallVec;
 
 use super::fragments::FragmentSpoiler;
-use crate::proxy::SMALL_DATA_FRAME;
 
 pub(in crate::server) const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
-/// The protocol's least. h2's read buffers grow to fit a frame, so this also bounds [`READ_BUFFER`].
+/// The protocol's least. h2's read buffers grow to fit a frame, and any smaller one can then keep them alive.
 pub(super) const MAX_FRAME_SIZE: usize = 16 * 1024;
-/// The most that one queued frame keeps alive.
-pub(super) const READ_BUFFER: u64 = 2 * MAX_FRAME_SIZE as u64;
 
 const HEADER_SIZE: usize = 9;
 const DATA: u8 = 0;
@@ -28,9 +22,9 @@ const PRIORITY: u8 = 0x20;
 pub(super) struct Findings {
     /// How many bytes are left at the start of the input.
     pub kept: usize,
-    pub small_frames: u64,
-    /// The bytes of other frames that those may keep alive.
-    pub pinned: u64,
+    /// The DATA frames that were completed, and their length.
+    pub data_frames: usize,
+    pub data: usize,
     /// The sum of all window updates.
     pub credit: u64,
     /// How many requests had their heads completed.
@@ -46,10 +40,6 @@ pub(super) struct FrameFilter {
     last_stream: u32,
     opens_stream: bool,
     fragments: FragmentSpoiler,
-    /// Bytes that h2 has been given.
-    position: u64,
-    /// Streams that lately had a small DATA frame, and where that ended.
-    recent: SmallVec<[(u32, u64); 4]>,
 }
 
 /// The frame whose payload is being read.
@@ -73,9 +63,13 @@ impl FrameFilter {
             last_stream: 0,
             opens_stream: false,
             fragments: FragmentSpoiler::default(),
-            position: 0,
-            recent: SmallVec::new(),
         }
+    }
+
+    /// How much h2 has been given of a frame that is not complete yet.
+    pub(super) fn unfinished(&self) -> usize {
+        let Frame { offset, length, dropped, .. } = self.frame;
+        if offset < length && !dropped { HEADER_SIZE + offset } else { self.header.len() }
     }
 
     /// Takes the connection's next bytes. Frames of unknown types, which h2 would ignore, are removed.
@@ -85,7 +79,7 @@ impl FrameFilter {
         while start < input.len() {
             let rest = &mut input[start..];
             let count = match self.frame.length - self.frame.offset {
-                0 => self.read_header(rest, &mut found),
+                0 => self.read_header(rest),
                 left => {
                     let count = left.min(rest.len());
                     self.read_payload(&mut rest[..count], &mut found);
@@ -100,14 +94,13 @@ impl FrameFilter {
                     input.copy_within(start..start + count, found.kept);
                 }
                 found.kept += count;
-                self.position += count as u64;
             }
             start += count;
         }
         found
     }
 
-    fn read_header(&mut self, input: &[u8], found: &mut Findings) -> usize {
+    fn read_header(&mut self, input: &[u8]) -> usize {
         let count = input.len().min(HEADER_SIZE - self.header.len());
         self.header.extend_from_slice(&input[..count]);
         self.frame = Frame::default();
@@ -117,32 +110,15 @@ impl FrameFilter {
         // Only if h2 has seen none of it, and would not have to take it for an error.
         let dropped = kind > CONTINUATION && count == HEADER_SIZE && !self.in_block && length <= MAX_FRAME_SIZE;
         self.frame = Frame { kind: Some(kind), flags, length, dropped, ..Frame::default() };
-        let most_padding = if flags & PADDED == 0 { 0 } else { 256 };
         let stream = u32::from_be_bytes([a & 0x7f, b, c, d]);
         if kind == HEADERS && stream > self.last_stream {
             self.last_stream = stream;
             self.opens_stream = true;
         }
-        match kind {
-            HEADERS | CONTINUATION => self.in_block = flags & END_HEADERS == 0,
-            DATA if (1..SMALL_DATA_FRAME + most_padding).contains(&length) => {
-                let start = self.position + count as u64 - HEADER_SIZE as u64;
-                found.small_frames += 1;
-                found.pinned += self.gap(stream, start, (HEADER_SIZE + length) as u64);
-            }
-            _ => {}
+        if matches!(kind, HEADERS | CONTINUATION) {
+            self.in_block = flags & END_HEADERS == 0;
         }
         count
-    }
-
-    /// How much lies between this small frame and its stream's last one, up to a buffer's worth.
-    fn gap(&mut self, stream: u32, start: u64, size: u64) -> u64 {
-        let last = self.recent.iter().find(|(known, _)| *known == stream);
-        let gap = last.map_or(READ_BUFFER, |(_, end)| (start - end).min(READ_BUFFER));
-        self.recent.retain(|(known, end)| *known != stream && start - *end < READ_BUFFER);
-        self.recent.truncate(15);
-        self.recent.push((stream, start + size));
-        gap
     }
 
     fn read_payload(&mut self, input: &mut [u8], found: &mut Findings) {
@@ -150,6 +126,10 @@ impl FrameFilter {
         let span = frame.offset..frame.offset + input.len();
         frame.offset = span.end;
         match frame.kind {
+            Some(DATA) if span.end == frame.length => {
+                found.data_frames += 1;
+                found.data += frame.length;
+            }
             Some(WINDOW_UPDATE) => {
                 frame.increment = input.iter().fold(frame.increment, |sum, &byte| sum << 8 | u32::from(byte));
                 found.credit += u64::from(if span.end == frame.length { frame.increment } else { 0 });
@@ -186,8 +166,8 @@ mod tests {
         for input in [PREFACE, &frames.concat()].concat().chunks_mut(piece) {
             let found = filter.filter(input);
             kept.extend_from_slice(&input[..found.kept]);
-            all.small_frames += found.small_frames;
-            all.pinned += found.pinned;
+            all.data_frames += found.data_frames;
+            all.data += found.data;
             all.credit += found.credit;
             all.requests += found.requests;
         }
@@ -205,7 +185,7 @@ mod tests {
             ]
         };
         for piece in 1..100 {
-            let found = Findings { kept: 0, small_frames: 1, pinned: READ_BUFFER, credit: 70_000, requests: 1 };
+            let found = Findings { kept: 0, data_frames: 1, data: 3, credit: 70_000, requests: 1 };
             assert_eq!(filtered(&frames(b'#'), piece), (frames(b'>').concat(), found), "{piece}");
         }
     }
@@ -215,15 +195,6 @@ mod tests {
         let [data, unknown, head] = [frame(DATA, 0, 1, b"x"), frame(0xee, 0, 0, &[7; 8000]), frame(HEADERS, 0, 3, b"")];
         let (kept, found) =
             filtered(&[data.clone(), unknown.clone(), data.clone(), head.clone(), unknown.clone()], 1 << 20);
-        assert_eq!((kept, found.pinned), ([&data[..], &data, &head, &unknown].concat(), READ_BUFFER));
-    }
-
-    #[test]
-    fn a_small_frame_is_charged_for_what_lies_between_it_and_the_last() {
-        let [small, other] = [frame(DATA, 0, 1, &[0; 300]), frame(DATA, 0, 3, &[0; 9991])];
-        let pinned = |between: usize| {
-            filtered(&[small.clone(), other.repeat(between), small.clone()], 1000).1.pinned - READ_BUFFER
-        };
-        assert_eq!([0, 1, 10].map(pinned), [0, 10_000, READ_BUFFER]);
+        assert_eq!((kept, found.data), ([&data[..], &data, &head, &unknown].concat(), 2));
     }
 }

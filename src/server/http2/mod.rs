@@ -23,10 +23,10 @@ use crate::proxy::{self, ClientConnection};
 pub(super) use frames::PREFACE;
 use stream::Http2Stream;
 
-/// 80 MiB/s for one upload at a round trip of 100 ms.
-const STREAM_WINDOW: u32 = 8 << 20;
-/// The most that one connection can have us buffer. Above one stream's, so that it cannot starve the rest.
-const CONNECTION_WINDOW: u32 = STREAM_WINDOW * proxy::STREAMS_PER_CONNECTION_WINDOW;
+/// The most body that one connection can have us buffer.
+const CONNECTION_WINDOW: u32 = proxy::CONNECTION_WINDOW as u32;
+/// 80 MiB/s for one upload at a round trip of 100 ms. Below the connection's, so that it cannot starve the rest.
+const STREAM_WINDOW: u32 = CONNECTION_WINDOW / proxy::STREAMS_PER_CONNECTION_WINDOW;
 
 /// `unread` is what has been read from `stream` already.
 pub(super) async fn serve(connection: &mut Connection, stream: Stream, unread: Bytes) {

@@ -10,23 +10,20 @@ use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::Instant;
 
-use super::frames::{Findings, FrameFilter, READ_BUFFER};
+use super::frames::{Findings, FrameFilter};
 use crate::net::{LazyTimer, Stream};
-use crate::proxy::ClientConnection;
+use crate::proxy::{BufferRead, ClientConnection};
 
-/// While queued frames may keep more than this alive beyond their own size, nothing more is read.
-const MOST_PINNED: u64 = 8 << 20;
 const RECHECK_INTERVAL: Duration = Duration::from_millis(20);
 /// What a client must take of its responses to count as reading them.
 const PROGRESS: u64 = 1024;
 
 pub(super) struct Http2Stream {
     inner: Stream,
-    /// Read before it was known to be HTTP/2.
+    /// BufferRead before it was known to be HTTP/2.
     unread: Bytes,
     client: Rc<ClientConnection>,
     filter: FrameFilter,
-    pinned: u64,
     /// `Some` while reading is paused.
     check_at: Option<Instant>,
     timer: LazyTimer,
@@ -42,7 +39,6 @@ impl Http2Stream {
             unread,
             client,
             filter: FrameFilter::new(),
-            pinned: 0,
             check_at: None,
             timer: LazyTimer::default(),
             credit: 0,
@@ -50,27 +46,26 @@ impl Http2Stream {
         }
     }
 
-    /// Ready when uploads have taken enough of their small frames for more to be read.
+    /// Ready when uploads have taken enough of their frames for more to be read.
     fn poll_room(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        loop {
-            // Every queue is empty then, which also corrects for frames that h2 has thrown away.
-            if self.client.held_back.get() == 0 {
-                self.client.small_frames.set(0);
-            }
-            self.pinned = self.pinned.min(self.client.small_frames.get() * READ_BUFFER);
-            self.client.reads_paused.set(self.pinned > MOST_PINNED);
-            if self.pinned <= MOST_PINNED {
-                return Poll::Ready(());
-            }
+        while self.client.is_backed_up() {
             let check_at = *self.check_at.get_or_insert_with(|| Instant::now() + RECHECK_INTERVAL);
             ready!(self.timer.poll_until(check_at, cx));
             self.check_at = None;
         }
+        Poll::Ready(())
+    }
+
+    fn record_buffer(&self, read: BufferRead) {
+        let mut buffers = self.client.read_buffers.borrow_mut();
+        match self.client.held_back.get() {
+            // Every frame is taken as it comes.
+            0 => *buffers = None,
+            _ => buffers.get_or_insert_default().record(read),
+        }
     }
 
     fn record(&mut self, found: &Findings) {
-        self.client.small_frames.update(|count| count + found.small_frames);
-        self.pinned += found.pinned;
         // Each byte comes back twice, to its stream and to the connection. More than that is no sign of reading.
         self.credit = (self.credit + found.credit).min(2 * self.client.response_bytes.get());
         if self.credit >= self.noted_credit + PROGRESS {
@@ -93,9 +88,19 @@ impl AsyncRead for Http2Stream {
                 buf.put_slice(&this.unread.split_to(this.unread.len().min(buf.remaining())));
             }
             let closed = buf.filled().len() == start;
+            let carried = this.filter.unfinished();
             let found = this.filter.filter(&mut buf.filled_mut()[start..]);
             buf.set_filled(start + found.kept);
             this.record(&found);
+            let base = buf.filled().as_ptr().addr();
+            let space = base + start..base + buf.capacity();
+            this.record_buffer(BufferRead {
+                space,
+                filled: found.kept,
+                carried,
+                frames: found.data_frames,
+                payload: found.data,
+            });
             if closed || found.kept > 0 {
                 return Poll::Ready(Ok(()));
             }

@@ -20,6 +20,9 @@ const CUT_WAIT: Duration = Duration::from_secs(1);
 const REPLAY_SIZE: u64 = 32 * 1024;
 /// Storage that has waited this long for a body, all told, may have given up for that reason.
 const SLOW_BODY: Duration = Duration::from_millis(500);
+/// After this long with a body this large, asking the kernel whether all of it has left costs next to nothing.
+const SLOW_EXCHANGE: Duration = Duration::from_millis(10);
+const LARGE_BODY: u64 = 64 * 1024;
 
 pub(super) struct Exchange {
     pub sender: Sender,
@@ -31,6 +34,8 @@ pub(super) struct Exchange {
     pub uninvited: bool,
     /// Storage has sent something, so it has seen the request.
     pub heard: bool,
+    /// When it began, if its body may be more than storage's kernel takes unread.
+    pub large_since: Option<Instant>,
     /// No interim response so far has ruled out another request on the connection.
     pub keep_alive: bool,
 }
@@ -53,6 +58,8 @@ impl Exchange {
             _ => Some(0),
         };
         self.uninvited = source.awaits_continue() && !self.sender.has_whole_body();
+
+        self.large_since = self.length.is_none_or(|length| length >= LARGE_BODY).then(Instant::now);
 
         let mut continue_by = self.uninvited.then(|| Instant::now() + CONTINUE_WAIT);
         loop {
@@ -121,18 +128,31 @@ impl Exchange {
     pub(super) fn request_was_read(&self, status: StatusCode, connection: &Connection) -> bool {
         let needs_body = !matches!(self.method, Method::GET | Method::HEAD | Method::DELETE | Method::OPTIONS);
         let accepted = status.is_success() && needs_body && !self.uninvited;
-        self.request_was_sent(connection) && (accepted || self.length == Some(0))
+        let is_queued = || {
+            self.large_since.is_some_and(|since| since.elapsed() >= SLOW_EXCHANGE)
+                && connection.stream.socket().has_queue()
+        };
+        self.request_was_sent(connection) && (self.length == Some(0) || (accepted && !is_queued()))
     }
 
     pub(super) fn request_was_sent(&self, connection: &Connection) -> bool {
         self.sender.finished_at.is_some() && !self.sender.write_failed && connection.stream.socket().flush_batched()
     }
 
-    /// After storage has failed in mid-body: whether it may have tired of waiting for that body.
+    /// After storage has failed: whether it may have tired of waiting for that body.
     ///
     /// A source that has hardly made it wait so far gets the rest of [`SLOW_BODY`] to come up with
     /// its next part, which is thrown away. So a moment's gap in a fast upload does not count.
-    pub(super) async fn starved_storage<S: BodySource>(&self, connection: &Connection, source: &mut S) -> bool {
+    pub(super) async fn starved_storage<S: BodySource>(
+        &self,
+        connection: &Connection,
+        was_reset: bool,
+        source: &mut S,
+    ) -> bool {
+        // A close with bytes unread is a reset: storage gave up during a long gap, and the rest came too late.
+        if was_reset && self.sender.longest_gap >= SLOW_BODY {
+            return true;
+        }
         let backed_up = connection.stream.socket().blocked_since().is_some_and(|since| since.elapsed() >= SLOW_BODY);
         if self.sender.has_whole_body() || backed_up || source.awaits_continue() {
             return false;

@@ -84,6 +84,7 @@ impl HttpStorage {
             timeout: self.response_timeout,
             uninvited: false,
             heard: false,
+            large_since: None,
             keep_alive: true,
         };
         Request { exchange, pinned: pinned.map(|pinned| pinned.0) }
@@ -113,7 +114,8 @@ impl HttpStorage {
             Err(ExchangeError::Body(_) | ExchangeError::Storage(StorageError::TimedOut)) => false,
             Err(ExchangeError::Storage(_)) => true,
         };
-        let starved = gave_up && Box::pin(exchange.starved_storage(&connection, source)).await;
+        let was_reset = matches!(result, Err(ExchangeError::Storage(StorageError::Io(_))));
+        let starved = gave_up && Box::pin(exchange.starved_storage(&connection, was_reset, source)).await;
         let sent_at = exchange.sender.finished_at;
         Outcome { result: result.map(|head| self.response(request, head, connection)), starved, sent_at }
     }

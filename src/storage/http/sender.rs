@@ -57,6 +57,7 @@ pub(super) struct Sender {
     /// How long storage has been kept waiting for the body, before and since `starved_since`.
     starved: Duration,
     starved_since: Option<Instant>,
+    pub longest_gap: Duration,
 }
 
 impl Sender {
@@ -156,7 +157,9 @@ impl Sender {
 
     fn end_starvation(&mut self) {
         if let Some(since) = self.starved_since.take() {
-            self.starved += since.elapsed();
+            let gap = since.elapsed();
+            self.starved += gap;
+            self.longest_gap = self.longest_gap.max(gap);
         }
     }
 

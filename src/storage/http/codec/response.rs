@@ -98,14 +98,17 @@ impl HeadDecoder {
 
         let body = match (status, length) {
             (StatusCode::SWITCHING_PROTOCOLS, _) => return Err(CodecError::Upgrade),
-            (_, Some(_)) if chunked => return Err(CodecError::Length),
             _ if status == StatusCode::NO_CONTENT || status.is_informational() => {
                 // Storage that announces a body here may well send one.
                 keep_alive &= !chunked && length.unwrap_or(0) == 0;
                 headers.remove(CONTENT_LENGTH);
                 BodyDecoder::with_length(0)
             }
-            _ if status == StatusCode::NOT_MODIFIED || self.answers_head => BodyDecoder::with_length(0),
+            _ if status == StatusCode::NOT_MODIFIED || self.answers_head => {
+                keep_alive &= !(chunked && length.is_some());
+                BodyDecoder::with_length(0)
+            }
+            (_, Some(_)) if chunked => return Err(CodecError::Length),
             (_, Some(length)) => BodyDecoder::with_length(length),
             _ if chunked => BodyDecoder::chunked(),
             _ => {
