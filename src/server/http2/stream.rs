@@ -20,7 +20,7 @@ const PROGRESS: u64 = 1024;
 
 pub(super) struct Http2Stream {
     inner: Stream,
-    /// BufferRead before it was known to be HTTP/2.
+    /// Read before it was known to be HTTP/2.
     unread: Bytes,
     client: Rc<ClientConnection>,
     filter: FrameFilter,
