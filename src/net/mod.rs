@@ -2,6 +2,7 @@
 
 mod lazy_timer;
 mod read_ahead;
+mod read_coalescing;
 mod send_queue;
 mod socket;
 mod stream;
@@ -10,6 +11,7 @@ mod write_batch;
 mod zero_copy;
 
 pub(crate) use lazy_timer::LazyTimer;
+pub(crate) use read_coalescing::{delay_before_park, skip_next_delay};
 pub(crate) use socket::Socket;
 pub(crate) use stream::Stream;
 pub(crate) use write_batch::flush_small_writes;

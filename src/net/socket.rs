@@ -11,7 +11,7 @@ use tokio::io::{Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::Instant;
 
-use super::{LazyTimer, send_queue, write_batch};
+use super::{LazyTimer, read_coalescing, send_queue, write_batch};
 
 const RETRY_WRITE_AFTER: Duration = Duration::from_millis(100);
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
@@ -123,6 +123,7 @@ impl Socket {
             // A short read has emptied the socket. Saying so saves the read that would find that out.
             let _ = self.tcp.try_io(Interest::READABLE, || Err::<(), _>(io::ErrorKind::WouldBlock.into()));
         }
+        read_coalescing::note_read(count, self.is_encrypted());
         Poll::Ready(Ok(()))
     }
 

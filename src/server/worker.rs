@@ -59,6 +59,7 @@ impl WorkerHandle {
         let thread = std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
             match Builder::new_current_thread()
                 .enable_all()
+                .on_thread_park(net::delay_before_park)
                 .max_blocking_threads(DISK_THREADS)
                 .build_local(LocalOptions::default())
             {

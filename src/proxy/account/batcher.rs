@@ -9,7 +9,7 @@ use hyper::body::Frame;
 use tokio::time::Instant;
 
 use super::Account;
-use crate::net::LazyTimer;
+use crate::net::{self, LazyTimer};
 use crate::quota::Kind;
 use crate::reply::Refusal;
 
@@ -92,6 +92,7 @@ impl Batcher {
                 }
                 Phase::Charging(size) => match account.poll_batch(self.kind, size, cx) {
                     Poll::Pending => {
+                        net::skip_next_delay();
                         self.resize_batches(account);
                         return Poll::Pending;
                     }
