@@ -1,4 +1,4 @@
-//! Fewer, larger reads of fast bodies over TLS, much as a network card coalesces its interrupts.
+//! Fewer, larger reads of fast bodies that are copied, much as a network card coalesces its interrupts.
 //!
 //! A worker that is faster than its uploads would wake for every packet, and a wake-up costs more
 //! than moving the packet does. So after a run of such turns it lets data gather before it looks
@@ -44,9 +44,9 @@ impl Traffic {
     }
 }
 
-/// Plain bodies gain nothing from a wait, so their reads count as small ones.
-pub(super) fn note_read(bytes: usize, encrypted: bool) {
-    TRAFFIC.set(TRAFFIC.get().read(if encrypted { bytes } else { 0 }));
+/// Spliced reads are not noted: waiting saves them nothing.
+pub(super) fn note_read(bytes: usize) {
+    TRAFFIC.set(TRAFFIC.get().read(bytes));
 }
 
 /// Keeps the thread from waiting at the end of this turn, because a body is held up by an answer.

@@ -123,7 +123,7 @@ impl Socket {
             // A short read has emptied the socket. Saying so saves the read that would find that out.
             let _ = self.tcp.try_io(Interest::READABLE, || Err::<(), _>(io::ErrorKind::WouldBlock.into()));
         }
-        read_coalescing::note_read(count, self.is_encrypted());
+        read_coalescing::note_read(count);
         Poll::Ready(Ok(()))
     }
 
