@@ -49,7 +49,7 @@ impl Account {
         if self.charging[subject].is_none() {
             let mut costs = Costs::new();
             for (position, reservation) in self.reservations.iter_mut().enumerate() {
-                if let Some(cost) = (!reservation.is_muted()).then(|| cost(reservation)).flatten() {
+                if let Some(cost) = (!reservation.is_exempt()).then(|| cost(reservation)).flatten() {
                     costs.push((position, cost));
                 }
             }

@@ -134,7 +134,7 @@ impl Account {
 
     /// Refuses an upload for which `exceeded` names a limit of some bucket.
     pub(super) fn check_size(&mut self, exceeded: impl Fn(&Limits) -> Option<u64>) -> Result<(), Refusal> {
-        for reservation in self.reservations.iter_mut().filter(|reservation| !reservation.is_muted()) {
+        for reservation in self.reservations.iter_mut().filter(|reservation| !reservation.is_exempt()) {
             let Some(most) = exceeded(reservation.limits()) else { continue };
             let outcome = reservation.refuse_size(most);
             self.services.recorder.refused(reservation.bucket(), &self.client, Reason::TooLarge, reservation.limits());

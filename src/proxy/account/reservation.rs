@@ -26,7 +26,7 @@ pub(super) struct Reservation {
     /// The counter belongs to a name that only storage can verify.
     unverified: bool,
     /// Takes no further charges: a shadow bucket that would have refused, or a name that storage rejected.
-    muted: bool,
+    exempt: bool,
     /// Which bodies are charged batch by batch.
     streams: Amounts<bool>,
     charges: RefundableCharges,
@@ -42,7 +42,7 @@ impl Reservation {
             counter: applied.counter,
             global: applied.global,
             unverified: unverified_client && applied.by_name,
-            muted: false,
+            exempt: false,
             streams: Amounts::default(),
             charges: RefundableCharges::default(),
             slot: None,
@@ -62,8 +62,8 @@ impl Reservation {
         &self.counter.limits
     }
 
-    pub(super) fn is_muted(&self) -> bool {
-        self.muted
+    pub(super) fn is_exempt(&self) -> bool {
+        self.exempt
     }
 
     pub(super) fn streams(&self, kind: Kind) -> bool {
@@ -110,7 +110,7 @@ impl Reservation {
     }
 
     fn refuse(&mut self, refusal: Refusal) -> Outcome {
-        self.muted |= self.limits().shadow;
+        self.exempt |= self.limits().shadow;
         if self.limits().shadow { Outcome::ShadowRefused } else { Outcome::Refused(refusal) }
     }
 
@@ -135,7 +135,7 @@ impl Reservation {
         let rejected = refund == Refund::CredentialsRejected && self.unverified;
         if rejected {
             self.charges.mark_for_refund(Kind::Requests, 0);
-            self.muted = true;
+            self.exempt = true;
         }
         self.charges.mark_for_refund(Kind::Upload, if rejected || refund == Refund::AllBytes { 0 } else { forwarded });
     }
