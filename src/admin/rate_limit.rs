@@ -45,7 +45,7 @@ impl Admin {
             return Err(ApiError::BadValue(format!("score {score} is above rate {rate}, so it can never be allowed")));
         }
 
-        let mut limits = Limits::new(interval * 1000, Algorithm::Gcra);
+        let mut limits = Limits { refundable: false, ..Limits::new(interval * 1000, Algorithm::Gcra) };
         limits.quota.requests = Some(rate);
         let cost = Amounts::only(Kind::Requests, score);
         let CounterStatus { verdict, usage, now, .. } = self.decide(&Counter { key, limits }, cost, dry_run).await?;

@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 
 use smallvec::SmallVec;
 
-use crate::quota::{Amounts, Counter, Kind, Limits, MAX_AMOUNT, Micros, Receipt, Usage, Verdict};
+use crate::quota::{Amounts, Counter, Kind, Limits, Micros, Rates, Receipt, Usage, Verdict};
 
 /// A cost for one counter. The counters of one call must differ from each other.
 #[derive(Clone, Copy, Debug)]
@@ -40,9 +40,15 @@ pub(crate) struct CounterStatus {
 pub(crate) enum Backend {
     Memory,
     Redis,
+    /// Memory in place of Redis, as part of this batch of charges that is to be written back.
+    Fallback(BatchId),
     /// Admitted without being counted.
     Unrecorded,
 }
+
+/// Counts up within one process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct BatchId(pub(super) u64);
 
 /// One request's place among `max_concurrent`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -68,10 +74,33 @@ pub(crate) struct Refunded {
     pub returned: Amounts,
 }
 
+/// A counter as a backend holds it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Stored {
+    pub usage: Usage,
+    /// Those of the last write; `None` for a window, or if they are not known.
+    pub rates: Option<Rates>,
+}
+
+impl Stored {
+    /// The counter at `now` under `limits`, and whether its rates were others.
+    pub(super) fn under(mut self, limits: &Limits, now: Micros) -> (Usage, bool) {
+        let changed = self.rates.is_some_and(|rates| self.usage.change_rates(rates, limits, now));
+        (self.usage.advance(limits, now), changed)
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Mode {
     Spend,
     DryRun,
+}
+
+impl CounterStatus {
+    /// For the `cost` that has just been charged.
+    pub(crate) fn receipts(&self, limits: &Limits, cost: Amounts) -> Amounts<Receipt> {
+        Amounts::from_fn(|kind| self.usage.receipt(limits, kind, cost[kind], self.now))
+    }
 }
 
 impl Charge<'_> {
@@ -79,14 +108,14 @@ impl Charge<'_> {
         self.slot && self.counter.limits.max_concurrent.is_some()
     }
 
-    /// Checks this charge against what a backend has stored. Also returns whether use above a lowered
-    /// limit was forgiven, which must be stored even if nothing is spent.
-    pub(super) fn evaluate(&self, stored: Usage, now: Micros, backend: Backend) -> (CounterStatus, bool) {
+    /// Checks this charge against what a backend has stored. Also returns whether the counter was
+    /// adjusted to new limits, which must be stored even if nothing is spent.
+    pub(super) fn evaluate(&self, stored: Stored, now: Micros, backend: Backend) -> (CounterStatus, bool) {
         let limits = &self.counter.limits;
-        let mut usage = stored.advance(limits, now);
+        let (mut usage, rates_changed) = stored.under(limits, now);
         let forgiven = usage.forgive_excess(limits, now);
         let verdict = usage.check(limits, self.cost, self.slot, now);
-        (CounterStatus { verdict, usage, now, backend, slot: None }, forgiven)
+        (CounterStatus { verdict, usage, now, backend, slot: None }, rates_changed || forgiven)
     }
 
     /// Whether the request may go on as far as this counter is concerned.
@@ -103,20 +132,6 @@ impl Charge<'_> {
                 status.slot = Some(slot);
             }
         }
-    }
-}
-
-impl Settlement<'_> {
-    /// Works out the refund on what a backend has stored. The backend only subtracts `returned`: these limits
-    /// may be from before a reload, and must not end a window or move its expiry.
-    pub(super) fn apply(&self, stored: Usage, now: Micros) -> Refunded {
-        let limits = &self.counter.limits;
-        let mut usage = stored.advance(limits, now);
-        let mut returned = Amounts::default();
-        for kind in Kind::ALL {
-            returned[kind] = usage.refund(limits, kind, self.refund[kind].min(MAX_AMOUNT), self.receipts[kind], now);
-        }
-        Refunded { usage, now, returned }
     }
 }
 

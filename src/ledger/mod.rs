@@ -11,8 +11,10 @@ pub(crate) mod tests;
 
 use std::sync::Arc;
 
+use futures_util::future::join3;
+
 use self::charge::Mode;
-pub(crate) use self::charge::{Backend, Charge, CounterStatus, Decision, Refunded, Settled, Settlement, Slot};
+pub(crate) use self::charge::{Backend, BatchId, Charge, CounterStatus, Decision, Refunded, Settled, Settlement, Slot};
 use self::clock::Clock;
 pub(crate) use self::clock::unix_now;
 pub(crate) use self::maybe_ready::MaybeReady;
@@ -123,7 +125,9 @@ impl Ledger {
     /// Refunds and releases slots, as far as their backends can be reached.
     pub(crate) fn settle(&self, items: &[Settlement<'_>]) -> MaybeReady<Settled> {
         match &self.redis {
-            Some(redis) if items.iter().any(|item| item.backend == Backend::Redis) => redis.settle(items),
+            Some(redis) if items.iter().any(|item| matches!(item.backend, Backend::Redis | Backend::Fallback(_))) => {
+                redis.settle(items)
+            }
             _ => self.reply(items.iter().map(|item| self.memory.settle(item)).collect()),
         }
     }
@@ -134,10 +138,10 @@ impl Ledger {
         self.redis.as_ref().map_or(MaybeReady::ready(Ok(())), |redis| redis.reset(keys))
     }
 
-    /// Runs for ever: sweeps expired counters, renews slots and watches Redis.
+    /// Runs for ever: sweeps expired counters, renews slots, watches Redis and writes back to it.
     pub(crate) async fn maintain(self) {
         match &self.redis {
-            Some(redis) => futures_util::future::join(self.memory.keep_sweeping(), redis.maintain()).await.0,
+            Some(redis) => join3(self.memory.keep_sweeping(), redis.maintain(), redis.keep_writing_back()).await.0,
             None => self.memory.keep_sweeping().await,
         }
     }

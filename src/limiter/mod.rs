@@ -284,12 +284,9 @@ impl Limiter {
     /// Gives back up to `cost` of what `decision` spent, if the interval that paid is not over.
     /// Does nothing while Redis is unavailable.
     pub async fn refund(&self, decision: Decision, cost: Cost) {
-        let Decision { counter, status: CounterStatus { usage, now, backend, .. }, charged, .. } = decision;
-        let (mut refund, mut receipts) = (Amounts::default(), Amounts::default());
-        for kind in Kind::ALL {
-            refund[kind] = cost.0[kind].min(charged[kind]);
-            receipts[kind] = usage.receipt(kind, now);
-        }
+        let Decision { counter, status, charged, .. } = decision;
+        let refund = Amounts::from_fn(|kind| cost.0[kind].min(charged[kind]));
+        let (backend, receipts) = (status.backend, status.receipts(&counter.limits, charged));
         self.ledger.settle(&[Settlement { counter: &counter, backend, refund, receipts, slot: None }]).await;
     }
 

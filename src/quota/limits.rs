@@ -2,6 +2,8 @@
 
 use std::ops::{Index, IndexMut};
 
+use super::Rates;
+
 /// A span of time, or a point in Unix time, in microseconds.
 pub(crate) type Micros = u64;
 
@@ -43,6 +45,12 @@ pub(crate) struct Amounts<T = u64> {
     pub requests: T,
     pub upload: T,
     pub download: T,
+}
+
+impl<T> Amounts<T> {
+    pub(crate) fn from_fn(mut value: impl FnMut(Kind) -> T) -> Self {
+        Self { requests: value(Kind::Requests), upload: value(Kind::Upload), download: value(Kind::Download) }
+    }
 }
 
 impl Amounts {
@@ -93,6 +101,11 @@ pub(crate) struct Limits {
     pub paced: bool,
     /// A refusal is reported but not acted on.
     pub shadow: bool,
+    /// Whether a charge can ever be given back. If not, no history is kept for that.
+    pub refundable: bool,
+    /// When they were configured; later than any time if they come with each call. A rate that is faster
+    /// than a counter's own applies from then on.
+    pub in_force_since: Micros,
 }
 
 impl Limits {
@@ -107,6 +120,8 @@ impl Limits {
             max_concurrent: None,
             paced: false,
             shadow: false,
+            refundable: true,
+            in_force_since: MAX_AMOUNT,
         }
     }
 
@@ -114,6 +129,12 @@ impl Limits {
     /// debt grow without end; it reports the excess instead.
     pub(crate) fn for_counter(self) -> Self {
         Self { paced: self.paced && !self.shadow, ..self }
+    }
+
+    /// `None` for a window.
+    pub(crate) fn rates(&self) -> Option<Rates> {
+        let capacity = || Amounts::from_fn(|kind| self.quota[kind].unwrap_or(0));
+        (self.algorithm == Algorithm::Gcra).then(|| Rates { period: self.period, capacity: capacity() })
     }
 
     /// How much of `amount` is charged: bytes count only where they have a quota.

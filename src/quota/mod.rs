@@ -2,16 +2,21 @@
 
 mod counter;
 mod gcra;
+mod history;
 mod limits;
 mod meter;
+mod receipt;
 mod report;
 #[cfg(test)]
 mod tests;
 mod usage;
 
 pub(crate) use counter::{Counter, CounterKey};
+pub(crate) use gcra::Rates;
+pub(crate) use history::History;
 pub use limits::Algorithm;
 pub(crate) use limits::{Amounts, Kind, Limits, MAX_AMOUNT, MAX_PERIOD, Micros, SECOND};
 pub(crate) use meter::Meter;
+pub(crate) use receipt::Receipt;
 pub(crate) use report::Report;
-pub(crate) use usage::{Receipt, Usage, Verdict};
+pub(crate) use usage::{Usage, Verdict};

@@ -92,17 +92,6 @@ fn use_survives_a_change_of_algorithm() {
 }
 
 #[test]
-fn a_gcra_refund_leaves_out_what_has_refilled() {
-    let limits = limits(Algorithm::Gcra, 10 * SECOND, 100);
-    let mut usage = spent(&limits, 50);
-    let receipt = usage.receipt(Kind::Upload, START);
-    let now = START + 2 * SECOND;
-    charge(&mut usage, &limits, bytes(40), now);
-    assert_eq!(usage.refund(&limits, Kind::Upload, 50, receipt, now), 30);
-    assert_eq!(usage.level(&limits, Kind::Upload, now), 40);
-}
-
-#[test]
 fn a_report_shows_limits_under_their_configured_names() {
     let limits = limits(Algorithm::Gcra, 1_500_000, 300);
     let report = serde_json::to_value(Report::new(&limits, &spent(&limits, 200), START + 500_000)).unwrap();
@@ -170,32 +159,5 @@ proptest! {
             let level = usage.advance(&limits, now).level(&limits, Kind::Upload, now);
             prop_assert_eq!(u128::from(level), debt.div_ceil(period));
         }
-    }
-
-    #[test]
-    fn a_refund_never_leaves_more_than_not_charging_would_have(
-        limits in any_limits(prop_oneof![Just(Algorithm::Window), Just(Algorithm::Gcra)]),
-        steps in steps(),
-        refunded in 0..4usize,
-    ) {
-        let (mut with, mut without, mut receipt, mut end) = (Usage::default(), Usage::default(), None, START);
-        for (index, (now, cost)) in schedule(&limits, steps).enumerate().take(refunded + 4) {
-            end = now;
-            if !charge(&mut with, &limits, bytes(cost), now).admits() {
-                continue;
-            }
-            // Windows must start together to be comparable, so the refunded charge leaves a zero behind.
-            charge(&mut without, &limits, bytes(if index == refunded { 0 } else { cost }), now);
-            if index == refunded {
-                receipt = Some((cost, with.receipt(Kind::Upload, now)));
-            }
-        }
-        let (mut with, without) = (with.advance(&limits, end), without.advance(&limits, end));
-        if let Some((cost, receipt)) = receipt {
-            with.refund(&limits, Kind::Upload, cost, receipt, end);
-        }
-        // The two may be at different fractions of their next refilled byte.
-        let rounding = u64::from(limits.algorithm == Algorithm::Gcra);
-        prop_assert!(with.level(&limits, Kind::Upload, end) + rounding >= without.level(&limits, Kind::Upload, end));
     }
 }

@@ -1,7 +1,7 @@
 //! The state of one counter, and the decisions made on it.
 
 use super::gcra::Rate;
-use super::{Algorithm, Amounts, Kind, Limits, MAX_AMOUNT, Meter, Micros};
+use super::{Algorithm, Amounts, Kind, Limits, MAX_AMOUNT, Meter, Micros, Rates, Receipt};
 
 /// The answer to "does this fit?".
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,15 +22,7 @@ impl Verdict {
     }
 }
 
-/// Identifies a charge on one meter, so that a refund reaches only the interval that paid.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Receipt {
-    /// The meter's `since` just after the charge.
-    pub since: Micros,
-    pub charged_at: Micros,
-}
-
-/// Everything a ledger stores for one counter. The default is a counter that was never used.
+/// What one counter has spent. The default is a counter that was never used.
 ///
 /// Call [`Usage::advance`] first: the other methods expect a state that is current at `now`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -40,6 +32,26 @@ pub(crate) struct Usage {
 }
 
 impl Usage {
+    /// Moves a counter that was stored under `old` rates over to `limits`, keeping what has refilled.
+    /// Returns whether they differ; if so the state must be stored, as after [`Usage::forgive_excess`].
+    pub(crate) fn change_rates(&mut self, old: Rates, limits: &Limits, now: Micros) -> bool {
+        if limits.rates() == Some(old) {
+            return false;
+        }
+        for kind in Kind::ALL {
+            let (meter, new) = (self.meters[kind], rate(limits, kind));
+            self.meters[kind] = match old.of(kind) {
+                None => Meter::empty(now),
+                Some(old) if Some(old) == new => meter,
+                Some(old) if new.is_some_and(|new| new.is_faster_than(old)) => {
+                    old.change(meter, new, limits.in_force_since.max(meter.since).min(now))
+                }
+                Some(old) => old.change(meter, new, now),
+            };
+        }
+        true
+    }
+
     /// The state at `now`: a window that ended is replaced by an empty one starting now.
     pub(crate) fn advance(mut self, limits: &Limits, now: Micros) -> Self {
         match limits.algorithm {
@@ -50,7 +62,7 @@ impl Usage {
                 let over = since == 0 || now >= since + limits.period;
                 for kind in Kind::ALL {
                     let used = self.meters[kind].used;
-                    self.meters[kind] = if over { Meter::empty(now) } else { Meter { used, since } };
+                    self.meters[kind] = if over { Meter::empty(now) } else { Meter::new(used, since) };
                 }
             }
             Algorithm::Gcra => {
@@ -122,31 +134,9 @@ impl Usage {
         }
     }
 
-    /// The receipt for what was just spent on `kind`.
-    pub(crate) fn receipt(&self, kind: Kind, now: Micros) -> Receipt {
-        Receipt { since: self.meters[kind].since, charged_at: now }
-    }
-
-    /// How much of `amount` can still be given back: nothing once its window is over, and under
-    /// GCRA only what the refill cannot have returned already.
-    pub(crate) fn refundable(&self, limits: &Limits, kind: Kind, amount: u64, receipt: Receipt, now: Micros) -> u64 {
-        let Some(moved) = self.meters[kind].since.checked_sub(receipt.since) else { return 0 };
-        let owed = match rate(limits, kind) {
-            None if moved == 0 => amount,
-            Some(rate) if moved % rate.period == 0 => {
-                let refilled_at = |time: Micros| rate.refill(time.saturating_sub(receipt.since));
-                amount.saturating_sub(refilled_at(now).saturating_sub(refilled_at(receipt.charged_at)))
-            }
-            _ => 0,
-        };
-        owed.min(self.level(limits, kind, now))
-    }
-
-    /// Gives back what is [`Usage::refundable`] and returns how much that was.
-    pub(crate) fn refund(&mut self, limits: &Limits, kind: Kind, amount: u64, receipt: Receipt, now: Micros) -> u64 {
-        let returned = self.refundable(limits, kind, amount, receipt, now);
-        self.meters[kind].used -= returned;
-        returned
+    /// The receipt for the `amount` that was just spent on `kind`.
+    pub(crate) fn receipt(&self, limits: &Limits, kind: Kind, amount: u64, now: Micros) -> Receipt {
+        Receipt::new(self.meters[kind], rate(limits, kind), amount, now)
     }
 
     /// What is spent now. Above the quota after a limit was lowered, or while paced bytes queue.

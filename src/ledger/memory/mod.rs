@@ -2,6 +2,7 @@
 //!
 //! The clock is read under a shard's lock, so a counter never sees time run backwards.
 
+mod entry;
 mod shard;
 mod table;
 
@@ -13,12 +14,13 @@ use parking_lot::{Mutex, MutexGuard};
 use siphasher::sip128::{Hasher128, SipHasher13};
 use smallvec::{SmallVec, smallvec};
 
-use self::shard::{Entry, Shard};
+pub(super) use self::entry::Entry;
+use self::shard::Shard;
 pub(super) use self::table::Fingerprint;
-use super::charge::Mode;
+use super::charge::{Mode, keep_until};
 use super::clock::Clock;
 use super::{Backend, Charge, CounterStatus, Decision, LedgerError, Refunded, Settlement, Slot};
-use crate::quota::{CounterKey, Kind, Limits, Micros, Usage};
+use crate::quota::{Amounts, CounterKey, Kind, Limits, Meter, Micros, Usage};
 
 const MAX_SHARDS: usize = 1024;
 /// Shards fill unevenly; at this size the first is full when the table is at about nine tenths.
@@ -78,11 +80,12 @@ impl Memory {
         let name = self.fingerprint(&charge.counter.key);
         let mut shard = self.lock(name);
         let now = self.clock.now();
-        let (mut status, forgiven) = charge.evaluate(shard.read(name, now), now, Backend::Memory);
+        let (mut status, adjusted) = charge.evaluate(shard.read(name, now), now, Backend::Memory);
         let admitted = charge.passes(&status);
-        if mode == Mode::Spend && (status.verdict.admits() || forgiven) {
+        if mode == Mode::Spend && (status.verdict.admits() || adjusted) {
             charge.spend(&mut status, COUNTED_SLOT);
-            if !shard.write(name, Entry::new(&status.usage, limits, now), &[], now) {
+            let spent = if status.verdict.admits() { charge.cost } else { Amounts::default() };
+            if !shard.write(name, &[], now, |entry| entry.store(&status.usage, limits, spent, now)) {
                 if !limits.shadow {
                     return Err(LedgerError::Full);
                 }
@@ -97,12 +100,12 @@ impl Memory {
         let mut locked = Locked::new(&self.shards, &names);
         let now = self.clock.now();
         let mut statuses = SmallVec::new();
-        let mut writes: SmallVec<[(usize, Entry); 4]> = SmallVec::new();
-        let mut forgiven: SmallVec<[bool; 4]> = SmallVec::new();
+        let mut writes: SmallVec<[(usize, Amounts); 4]> = SmallVec::new();
+        let mut adjusted: SmallVec<[bool; 4]> = SmallVec::new();
         for (charge, &name) in charges.iter().zip(&names) {
             let (status, changed) = charge.evaluate(locked.shard(name).read(name, now), now, Backend::Memory);
             statuses.push(status);
-            forgiven.push(changed);
+            adjusted.push(changed);
         }
         let admitted = charges.iter().zip(&statuses).all(|(charge, status)| charge.passes(status));
         if mode == Mode::DryRun {
@@ -113,19 +116,24 @@ impl Memory {
             if admitted {
                 charge.spend(status, COUNTED_SLOT);
             }
-            if forgiven[index] || (admitted && status.verdict.admits()) {
-                writes.push((index, Entry::new(&status.usage, &charge.counter.limits, now)));
+            if admitted && status.verdict.admits() {
+                writes.push((index, charge.cost));
+            } else if adjusted[index] {
+                writes.push((index, Amounts::default()));
             }
         }
         // All or none: find room for every enforced counter before writing any. Shadows get what is left.
-        let is_shadow = |index: usize| charges[index].counter.limits.shadow;
-        writes.sort_by_key(|(index, _)| is_shadow(*index));
-        let needed = writes.iter().filter(|(index, entry)| !is_shadow(*index) && !entry.expired(now));
+        let limits = |index: usize| &charges[index].counter.limits;
+        let is_kept = |index: usize, usage: &Usage| usage.in_flight > 0 || keep_until(usage, limits(index), now) > now;
+        writes.sort_by_key(|&(index, _)| limits(index).shadow);
+        let needed =
+            writes.iter().filter(|&&(index, _)| !limits(index).shadow && is_kept(index, &statuses[index].usage));
         if !locked.make_room(needed.map(|(index, _)| names[*index]), &names, now) {
             return Err(LedgerError::Full);
         }
-        for (index, entry) in writes {
-            if !locked.shard(names[index]).write(names[index], entry, &names, now) {
+        for (index, spent) in writes {
+            let store = |entry: &mut Entry| entry.store(&statuses[index].usage, limits(index), spent, now);
+            if !locked.shard(names[index]).write(names[index], &names, now, store) {
                 mark_unrecorded(&mut statuses[index]);
             }
         }
@@ -134,23 +142,27 @@ impl Memory {
 
     /// `None` if the charge was not written down here.
     pub(super) fn settle(&self, item: &Settlement<'_>) -> Option<Refunded> {
-        if item.backend != Backend::Memory {
+        if matches!(item.backend, Backend::Redis | Backend::Unrecorded) {
             return None;
         }
         let name = self.fingerprint(&item.counter.key);
         let mut shard = self.lock(name);
         let now = self.clock.now();
-        if item.slot.is_some() {
-            shard.release(name, now);
-        }
-        let refunded = item.apply(shard.read(name, now), now);
-        shard.refund(name, &item.counter.limits, &refunded, now);
-        Some(refunded)
+        let settle = |entry: &mut Entry| {
+            entry.in_flight = entry.in_flight.saturating_sub(item.slot.is_some().into());
+            entry.refund(item, now)
+        };
+        Some(shard.update(name, now, settle).unwrap_or_else(|| settle(&mut Entry::default())))
     }
 
+    /// Clears what was spent and leaves the slots in flight.
     pub(super) fn reset(&self, key: &CounterKey) {
         let name = self.fingerprint(key);
-        self.lock(name).reset(name);
+        self.lock(name).update(name, self.clock.now(), Entry::clear);
+    }
+
+    pub(super) fn copy(&self, name: Fingerprint) -> Entry {
+        self.lock(name).get(name).cloned().unwrap_or_default()
     }
 
     /// Takes over what another backend has spent as of its own `their_now`, if there is room.
@@ -158,25 +170,27 @@ impl Memory {
         let mut shard = self.lock(name);
         let now = self.clock.now();
         for kind in Kind::ALL {
-            let since = &mut usage.meters[kind].since;
-            *since = now.saturating_sub(their_now.saturating_sub(*since)).max(1);
+            let Meter { used, since, .. } = usage.meters[kind];
+            usage.meters[kind] = Meter::new(used, now.saturating_sub(their_now.saturating_sub(since)).max(1));
         }
-        usage.in_flight = shard.read(name, now).in_flight;
-        shard.write(name, Entry::new(&usage, limits, now), &[], now);
+        shard.write(name, &[], now, |entry| entry.replace(&usage, limits, now));
     }
 
     /// Repeats a refund that another backend has made.
     pub(super) fn mirror_refund(&self, name: Fingerprint, limits: &Limits, refunded: &Refunded) {
-        self.lock(name).refund(name, limits, refunded, self.clock.now());
+        self.lock(name).update(name, self.clock.now(), |entry| {
+            entry.subtract(refunded.returned);
+            entry.weigh(&refunded.usage, limits, refunded.now);
+        });
     }
 
     /// Counts a slot that this process holds in another backend. Returns false if there is no room.
     pub(super) fn mirror_slot(&self, name: Fingerprint) -> bool {
-        self.lock(name).hold(name, self.clock.now())
+        self.lock(name).write(name, &[], self.clock.now(), |entry| entry.in_flight += 1)
     }
 
     pub(super) fn release_mirrored_slot(&self, name: Fingerprint) {
-        self.lock(name).release(name, self.clock.now());
+        self.lock(name).update(name, self.clock.now(), |entry| entry.in_flight = entry.in_flight.saturating_sub(1));
     }
 
     /// Removes expired counters for ever, passing over the whole table every few seconds.

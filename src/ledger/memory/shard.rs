@@ -1,8 +1,9 @@
 //! One lock's worth of counters: expiry, and eviction at the size limit.
 
+use super::entry::Entry;
 use super::table::{Fingerprint, Table};
-use crate::ledger::charge::{Refunded, keep_until};
-use crate::quota::{Amounts, Kind, Limits, Meter, Micros, Usage};
+use crate::ledger::charge::Stored;
+use crate::quota::Micros;
 
 /// Entries compared when one has to go.
 const EVICTION_SAMPLE: usize = 16;
@@ -12,35 +13,6 @@ const EVICTION_SEARCH: usize = 2048;
 const SWEEP_STEP: usize = 512;
 /// The weight of a counter with half of a quota spent. From here up it is never evicted.
 const HALF_SPENT: u8 = 128;
-
-pub(super) struct Entry {
-    meters: Amounts<Meter>,
-    keep_until: Micros,
-    in_flight: u32,
-    /// The largest share of any quota that was spent at the last write, in 256ths.
-    weight: u8,
-}
-
-impl Entry {
-    pub(super) fn new(usage: &Usage, limits: &Limits, now: Micros) -> Self {
-        let weight = weight(usage, limits, now);
-        Self { meters: usage.meters, keep_until: keep_until(usage, limits, now), in_flight: usage.in_flight, weight }
-    }
-
-    pub(super) fn expired(&self, now: Micros) -> bool {
-        self.keep_until <= now && self.in_flight == 0
-    }
-
-    fn usage(&self, now: Micros) -> Usage {
-        let meters = if now < self.keep_until { self.meters } else { Amounts::default() };
-        Usage { meters, in_flight: self.in_flight }
-    }
-}
-
-fn weight(usage: &Usage, limits: &Limits, now: Micros) -> u8 {
-    let share = |kind| limits.quota[kind].map_or(0, |all| usage.level(limits, kind, now).min(all) * 256 / all);
-    u8::try_from(Kind::ALL.map(share).into_iter().fold(0, u64::max)).unwrap_or(u8::MAX)
-}
 
 pub(super) struct Shard {
     entries: Table<Entry>,
@@ -60,57 +32,51 @@ impl Shard {
         self.entries.find(name).is_some()
     }
 
-    pub(super) fn read(&self, name: Fingerprint, now: Micros) -> Usage {
-        self.entries.find(name).map(|index| self.entries.get(index).1.usage(now)).unwrap_or_default()
+    pub(super) fn get(&self, name: Fingerprint) -> Option<&Entry> {
+        self.entries.find(name).map(|index| &self.entries.get(index).1)
     }
 
-    /// Stores `entry`, evicting none of `keep` for it. Returns false if there is no room.
-    pub(super) fn write(&mut self, name: Fingerprint, entry: Entry, keep: &[Fingerprint], now: Micros) -> bool {
-        match self.entries.find(name) {
-            Some(index) if entry.expired(now) => self.entries.swap_remove(index),
-            Some(index) => *self.entries.value_mut(index) = entry,
-            None if entry.expired(now) => {}
-            None if self.make_room(1, keep, now) => self.entries.push(name, entry),
-            None => return false,
+    pub(super) fn read(&self, name: Fingerprint, now: Micros) -> Stored {
+        self.get(name).map(|entry| entry.read(now)).unwrap_or_default()
+    }
+
+    /// Changes an entry, or a new one for which it evicts none of `keep`. Returns false if there is no room.
+    pub(super) fn write(
+        &mut self,
+        name: Fingerprint,
+        keep: &[Fingerprint],
+        now: Micros,
+        change: impl Fn(&mut Entry),
+    ) -> bool {
+        if self.update(name, now, &change).is_some() {
+            return true;
         }
-        true
-    }
-
-    /// Subtracts what was returned, and leaves the anchors and the expiry of the rest alone.
-    pub(super) fn refund(&mut self, name: Fingerprint, limits: &Limits, refunded: &Refunded, now: Micros) {
-        if refunded.returned == Amounts::default() {
-            return;
+        let mut entry = Entry::default();
+        change(&mut entry);
+        if entry.expired(now) {
+            return true;
         }
-        self.update(name, now, |entry| {
-            for kind in Kind::ALL {
-                entry.meters[kind].used = entry.meters[kind].used.saturating_sub(refunded.returned[kind]);
-            }
-            entry.weight = weight(&refunded.usage, limits, refunded.now);
-            if Kind::ALL.iter().all(|&kind| entry.meters[kind].used == 0) {
-                entry.keep_until = 0;
-            }
-        });
+        let has_room = self.make_room(1, keep, now);
+        if has_room {
+            self.entries.push(name, entry);
+        }
+        has_room
     }
 
-    /// Counts one more request in flight. Returns false if there is no room.
-    pub(super) fn hold(&mut self, name: Fingerprint, now: Micros) -> bool {
-        let unused = Entry { meters: Amounts::default(), keep_until: 0, in_flight: 1, weight: 0 };
-        self.update(name, now, |entry| entry.in_flight += 1) || self.write(name, unused, &[], now)
-    }
-
-    pub(super) fn release(&mut self, name: Fingerprint, now: Micros) {
-        self.update(name, now, |entry| entry.in_flight = entry.in_flight.saturating_sub(1));
-    }
-
-    /// Returns whether there was an entry to change.
-    fn update(&mut self, name: Fingerprint, now: Micros, change: impl FnOnce(&mut Entry)) -> bool {
-        let Some(index) = self.entries.find(name) else { return false };
+    /// `None` if there is no entry to change.
+    pub(super) fn update<T>(
+        &mut self,
+        name: Fingerprint,
+        now: Micros,
+        change: impl FnOnce(&mut Entry) -> T,
+    ) -> Option<T> {
+        let index = self.entries.find(name)?;
         let entry = self.entries.value_mut(index);
-        change(entry);
+        let result = change(entry);
         if entry.expired(now) {
             self.entries.swap_remove(index);
         }
-        true
+        Some(result)
     }
 
     /// Evicts until `count` more entries fit, sparing `keep`. Returns whether they do.
@@ -142,15 +108,6 @@ impl Shard {
             }
         }
         lightest.map(|(_, index)| index)
-    }
-
-    /// Clears what was spent and leaves the slots in flight.
-    pub(super) fn reset(&mut self, name: Fingerprint) {
-        let Some(index) = self.entries.find(name) else { return };
-        match self.entries.value_mut(index) {
-            entry if entry.in_flight > 0 => entry.keep_until = 0,
-            _ => self.entries.swap_remove(index),
-        }
     }
 
     /// Removes the expired among the last few entries before `end`, and returns the next step's

@@ -8,7 +8,7 @@ use hashbrown::HashTable;
 const PAGE: usize = 16;
 
 /// A keyed 128-bit hash that stands in for a counter's name, so every entry has the same small size.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(in crate::ledger) struct Fingerprint(pub(super) u64, pub(super) u64);
 
 impl Fingerprint {

@@ -8,10 +8,10 @@ use super::error::Failure;
 use super::keys::Key;
 use super::refusal_cache::Reading;
 use super::{HeldSlot, OwnedSettlement, Redis};
-use crate::ledger::charge::Mode;
+use crate::ledger::charge::{Mode, Stored};
 use crate::ledger::memory::Fingerprint;
 use crate::ledger::{Backend, Charge, CounterStatus, Decision, LedgerError, OnFailure, Slot, unix_now};
-use crate::quota::{Amounts, Counter, Kind, Micros, Usage, Verdict};
+use crate::quota::{Amounts, Counter, Kind, Micros, Verdict};
 
 /// A charge that can wait for Redis, and what has become of it.
 pub(super) struct Item {
@@ -24,7 +24,7 @@ pub(super) struct Item {
     status: Option<CounterStatus>,
     /// The counter just before it was charged; `None` if it was not.
     before: Option<CounterStatus>,
-    /// A dry run forgave use that Redis still holds, so the status will not last.
+    /// A dry run adjusted the counter to new limits and Redis has not, so the status will not last.
     provisional: bool,
 }
 
@@ -41,13 +41,8 @@ impl Item {
 
     /// What takes the charge back, if it was made.
     fn reversal(&self) -> Option<OwnedSettlement> {
-        let (before, after) = (self.before?, self.status?);
-        let mut receipts = Amounts::default();
-        for kind in Kind::ALL {
-            // Under GCRA the refill goes to earlier use first; only then can it return this charge.
-            let earlier_use = before.usage.wait_for_level(&self.counter.limits, kind, 0, before.now);
-            receipts[kind] = after.usage.receipt(kind, after.now.saturating_add(earlier_use));
-        }
+        let after = self.before.and(self.status)?;
+        let receipts = after.receipts(&self.counter.limits, self.cost);
         let counter = self.counter.clone();
         Some(OwnedSettlement { counter, backend: after.backend, refund: self.cost, receipts, slot: after.slot })
     }
@@ -98,18 +93,25 @@ impl Redis {
     }
 
     async fn decide_in_redis(&self, items: &mut [Item], group: &Group, mode: Mode) -> Result<bool, Failure> {
+        if let Some(fallback) = &self.shared.fallback {
+            for Item { name, key, .. } in group.iter().map(|&index| &items[index]) {
+                if fallback.has_unwritten(*name) {
+                    Box::pin(self.write_back(fallback, *name, key)).await?;
+                }
+            }
+        }
         let charges = group.iter().map(|&index| &items[index]).map(|item| (&item.key, item.charge(), item.slot));
         let found = self.fetch(self.shared.scripts.charge(charges, mode), group.len()).await?;
         for (&index, stored) in group.iter().zip(found.counters) {
             let item = &mut items[index];
-            let (mut status, forgiven) = item.charge().evaluate(stored, found.now, Backend::Redis);
-            item.provisional = forgiven && mode == Mode::DryRun;
+            let (mut status, adjusted) = item.charge().evaluate(stored, found.now, Backend::Redis);
+            item.provisional = adjusted && mode == Mode::DryRun;
             if found.admitted && mode == Mode::Spend && status.verdict.admits() {
                 item.before = Some(status);
                 item.charge().spend(&mut status, item.slot);
             }
             if let Some(slot) = status.slot {
-                let mirrored = self.shared.on_failure == OnFailure::Local && self.shared.memory.mirror_slot(item.name);
+                let mirrored = self.shared.fallback.is_some() && self.shared.memory.mirror_slot(item.name);
                 self.shared.slots.lock().insert(slot, HeldSlot { key: item.key.clone(), mirrored });
             }
             item.status = Some(status);
@@ -120,16 +122,23 @@ impl Redis {
     fn decide_without_redis(&self, items: &mut [Item], group: &Group, mode: Mode) -> Result<bool, LedgerError> {
         let charges: SmallVec<[_; 2]> = group.iter().map(|&index| items[index].charge()).collect();
         let enforced = charges.iter().any(|charge| !charge.counter.limits.shadow);
-        let decision = match self.shared.on_failure {
-            OnFailure::Local => self.shared.memory.decide(&charges, mode)?,
-            OnFailure::Deny if enforced => return Err(LedgerError::Unavailable),
-            OnFailure::Deny | OnFailure::Allow => unrecorded(&charges),
+        let decision = match &self.shared.fallback {
+            Some(fallback) => {
+                let places: SmallVec<[_; 2]> =
+                    group.iter().map(|&index| (items[index].name, &items[index].key)).collect();
+                fallback.decide(&charges, &places, mode)?
+            }
+            None if enforced && self.shared.on_failure == OnFailure::Deny => return Err(LedgerError::Unavailable),
+            None => unrecorded(&charges),
         };
         drop(charges);
         for (&index, status) in group.iter().zip(decision.statuses) {
             let item = &mut items[index];
             item.status = Some(status);
-            if decision.admitted && mode == Mode::Spend && status.backend == Backend::Memory && status.verdict.admits()
+            if decision.admitted
+                && mode == Mode::Spend
+                && status.backend != Backend::Unrecorded
+                && status.verdict.admits()
             {
                 let mut usage = status.usage;
                 for kind in Kind::ALL {
@@ -154,7 +163,9 @@ impl Redis {
         for item in items {
             let Some(CounterStatus { usage, now, backend: Backend::Redis, .. }) = item.status else { continue };
             let (name, limits) = (item.name, item.counter.limits);
-            self.mirror(name, &limits, usage, now);
+            if let Some(fallback) = &self.shared.fallback {
+                fallback.mirror(name, now, |memory| memory.mirror(name, &limits, usage, now));
+            }
             match answered.filter(|_| !item.provisional) {
                 Some(answered) => self.shared.refusals.remember(Reading { name, limits, usage, now, asked, answered }),
                 None => self.shared.refusals.forget(name),
@@ -167,7 +178,7 @@ impl Redis {
 fn unrecorded(charges: &[Charge<'_>]) -> Decision {
     let now = unix_now();
     let evaluate = |charge: &Charge<'_>| {
-        let (mut status, _) = charge.evaluate(Usage::default(), now, Backend::Unrecorded);
+        let (mut status, _) = charge.evaluate(Stored::default(), now, Backend::Unrecorded);
         if status.verdict.admits() {
             status.verdict = Verdict::Admit { pause: 0 };
         }

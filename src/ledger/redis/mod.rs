@@ -1,10 +1,12 @@
 //! Counters in Redis, shared by a fleet, and what happens when Redis fails.
 
+mod backlog;
 mod charging;
 mod client;
 mod discovery;
 mod endpoint;
 mod error;
+mod fallback;
 mod keys;
 mod node;
 mod refusal_cache;
@@ -19,26 +21,27 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
+use tokio::sync::Notify;
 
 use self::charging::Item;
 use self::client::Client;
 pub(crate) use self::endpoint::check_redis_url;
 use self::error::Failure;
+use self::fallback::Fallback;
 use self::keys::{Key, Namespace};
 use self::refusal_cache::RefusalCache;
 use self::router::Router;
 use self::scripts::{Call, ScriptReply, Scripts};
 use super::charge::Mode;
 use super::clock::Clock;
-use super::memory::{Fingerprint, Memory};
+use super::memory::Memory;
 use super::{
     Backend, Charge, Decision, Health, LedgerError, MaybeReady, OnFailure, RedisObserver, RedisSettings, Refunded,
     Settled, Settlement, Slot,
 };
-use crate::quota::{Amounts, Counter, CounterKey, Limits, Micros, Receipt, Usage};
+use crate::quota::{Amounts, Counter, CounterKey, Receipt};
 
-/// The least time between two log lines about keys that cannot be used.
-const COMPLAINT_PAUSE: Duration = Duration::from_secs(60);
+const WARNING_PAUSE: Duration = Duration::from_secs(60);
 
 /// One worker's view: connections of its own, and everything else in common.
 pub(super) struct Redis {
@@ -51,13 +54,31 @@ struct Shared {
     scripts: Scripts,
     clock: Clock,
     on_failure: OnFailure,
-    /// Under [`OnFailure::Local`], a copy of every counter as this process last saw it.
     memory: Arc<Memory>,
+    /// `Some` under [`OnFailure::Local`].
+    fallback: Option<Fallback>,
+    /// Signalled when a server that was down is up again.
+    recovered: Notify,
     refusals: RefusalCache,
     /// The slots this process holds, to be renewed.
     slots: Mutex<HashMap<Slot, HeldSlot>>,
     observer: Option<Arc<dyn RedisObserver>>,
-    last_complaint: Mutex<Option<Instant>>,
+    foreign_value: OccasionalWarning,
+}
+
+/// A warning that requests could otherwise flood the log with.
+#[derive(Default)]
+struct OccasionalWarning(Mutex<Option<Instant>>);
+
+impl OccasionalWarning {
+    fn is_due(&self) -> bool {
+        let mut last = self.0.lock();
+        let due = last.is_none_or(|last| last.elapsed() >= WARNING_PAUSE);
+        if due {
+            *last = Some(Instant::now());
+        }
+        due
+    }
 }
 
 struct HeldSlot {
@@ -87,11 +108,13 @@ impl Redis {
             scripts: Scripts::new(clock.clone()),
             clock,
             on_failure: settings.on_failure,
+            fallback: (settings.on_failure == OnFailure::Local).then(|| Fallback::new(memory.clone())),
+            recovered: Notify::new(),
             memory,
             refusals: RefusalCache::new(),
             slots: Mutex::default(),
             observer,
-            last_complaint: Mutex::default(),
+            foreign_value: OccasionalWarning::default(),
         };
         Ok(Self { shared: Arc::new(shared), client: Client::new(Arc::new(Router::new(settings)?), settings.timeout) })
     }
@@ -142,19 +165,28 @@ impl Redis {
     async fn settle_one(&self, owned: &OwnedSettlement) -> Option<Refunded> {
         let &OwnedSettlement { ref counter, backend, refund, receipts, slot } = owned;
         let item = Settlement { counter, backend, refund, receipts, slot };
-        if backend != Backend::Redis {
-            return self.shared.memory.settle(&item);
+        match backend {
+            Backend::Redis => self.settle_in_redis(&item).await,
+            Backend::Fallback(batch) => Box::pin(self.settle_local(batch, &item)).await,
+            Backend::Memory | Backend::Unrecorded => self.shared.memory.settle(&item),
         }
+    }
+
+    async fn settle_in_redis(&self, item: &Settlement<'_>) -> Option<Refunded> {
+        let Settlement { counter, slot, .. } = *item;
         let name = self.shared.memory.fingerprint(&counter.key);
         // No longer renewed, so it lapses even if this call fails.
         if slot.and_then(|slot| self.shared.slots.lock().remove(&slot)).is_some_and(|held| held.mirrored) {
             self.shared.memory.release_mirrored_slot(name);
         }
         let key = self.shared.namespace.counter(&counter.key);
-        let found = self.fetch(self.shared.scripts.settle(&key, &item), 1).await.ok()?;
-        let refunded = item.apply(found.counters[0], found.now);
+        let ScriptReply { now, counters, returned, .. } =
+            self.fetch(self.shared.scripts.settle(&key, item), 1).await.ok()?;
+        let refunded = Refunded { usage: counters[0].under(&counter.limits, now).0, now, returned };
         self.shared.refusals.forget(name);
-        self.shared.memory.mirror_refund(name, &counter.limits, &refunded);
+        if let Some(fallback) = self.shared.fallback.as_ref().filter(|_| returned != Amounts::default()) {
+            fallback.mirror(name, now, |memory| memory.mirror_refund(name, &counter.limits, &refunded));
+        }
         Some(refunded)
     }
 
@@ -166,16 +198,11 @@ impl Redis {
     }
 
     async fn reset_one(&self, key: &CounterKey) -> Result<(), LedgerError> {
+        let name = self.shared.memory.fingerprint(key);
+        self.shared.fallback.iter().for_each(|fallback| fallback.forget(name));
         let result = self.run(self.shared.scripts.reset(&self.shared.namespace.counter(key))).await;
-        self.shared.refusals.forget(self.shared.memory.fingerprint(key));
+        self.shared.refusals.forget(name);
         result.map(drop).map_err(|_| LedgerError::Unavailable)
-    }
-
-    /// Keeps the fallback current, so that an outage does not hand out fresh quotas.
-    fn mirror(&self, name: Fingerprint, limits: &Limits, usage: Usage, now: Micros) {
-        if self.shared.on_failure == OnFailure::Local {
-            self.shared.memory.mirror(name, limits, usage, now);
-        }
     }
 
     /// Runs a script that describes `count` counters.
@@ -189,12 +216,10 @@ impl Redis {
         if let Some((observer, start)) = timed.filter(|_| !matches!(result, Err(Failure::Down))) {
             observer.redis_call(start.elapsed(), matches!(result, Ok(_) | Err(Failure::Migrating)));
         }
-        if let Err(failure @ Failure::NotACounter(_)) = &result {
-            let mut last = self.shared.last_complaint.lock();
-            if last.is_none_or(|last| last.elapsed() >= COMPLAINT_PAUSE) {
-                *last = Some(Instant::now());
-                tracing::warn!("on_failure applies to one counter in Redis: {failure}");
-            }
+        if let Err(failure @ Failure::NotACounter(_)) = &result
+            && self.shared.foreign_value.is_due()
+        {
+            tracing::warn!("on_failure applies to one counter in Redis: {failure}");
         }
         result
     }

@@ -7,7 +7,7 @@
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-use crate::ledger::charge::keep_until;
+use crate::ledger::charge::{Stored, keep_until};
 use crate::ledger::memory::Fingerprint;
 use crate::ledger::{Backend, Charge, CounterStatus, Decision};
 use crate::quota::{Amounts, Limits, Micros, Usage, Verdict};
@@ -54,8 +54,9 @@ impl RefusalCache {
             let reading = (*self.0[name.position(PLACES)].lock())
                 .filter(|reading| reading.name == name && reading.limits == charge.counter.limits)
                 .filter(|reading| at < reading.asked + LIFETIME)?;
+            let stored = Stored { usage: reading.usage, rates: None };
             let evaluate_since =
-                |then| charge.evaluate(reading.usage, reading.now + at.saturating_sub(then), Backend::Redis).0;
+                |then| charge.evaluate(stored, reading.now + at.saturating_sub(then), Backend::Redis).0;
             // Refuse by the latest that Redis's clock can be, and give the wait by the earliest.
             let out_of_quota =
                 matches!(evaluate_since(reading.asked).verdict, Verdict::NotYet { .. } | Verdict::Never { .. });

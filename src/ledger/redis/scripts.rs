@@ -6,21 +6,20 @@
 use redis::Cmd;
 use smallvec::SmallVec;
 
+use super::backlog::Batch;
 use super::keys::Key;
-use crate::ledger::charge::Mode;
+use crate::ledger::charge::{Mode, Stored};
 use crate::ledger::clock::Clock;
 use crate::ledger::{Charge, Settlement, Slot};
-use crate::quota::{Algorithm, Kind, Limits, MAX_AMOUNT, Meter, Micros, Usage};
+use crate::quota::{Algorithm, Amounts, Kind, Limits, MAX_AMOUNT, Meter, Micros, Rates, Usage};
 
-const REDIS_CLOCK: &str = "local time = redis.call('TIME')\nlocal now, ttl_margin = time[1] * 1000000 + time[2], 1\n";
+const REDIS_CLOCK: &str = "local time = redis.call('TIME')\nlocal now, ttl_margin = time[1] * 1e6 + time[2], 1\n";
 /// Keys must outlive a test in real time, however soon they expire by the test's clock.
 #[cfg(test)]
-const MANUAL_CLOCK: &str = "local now, ttl_margin = tonumber(ARGV[#ARGV]), 3600000\n";
+const MANUAL_CLOCK: &str = "local now, ttl_margin = tonumber(ARGV[#ARGV]) * 1.0, 3600000\n";
 const COUNTER: &str = include_str!("lua/counter.lua");
-const QUOTA: &str = include_str!("lua/quota.lua");
-
-/// Doubles in a reply for each counter: slots, three amounts, three anchors.
-const COUNTER_FIELDS: usize = 7;
+const GCRA: &str = include_str!("lua/gcra.lua");
+const SPEND: &str = include_str!("lua/spend.lua");
 
 struct Script {
     source: String,
@@ -31,6 +30,7 @@ pub(super) struct Scripts {
     clock: Clock,
     charge: Script,
     settle: Script,
+    write_back: Script,
     renew: Script,
     reset: Script,
     probe: Script,
@@ -55,7 +55,7 @@ impl Call<'_> {
     /// Sending the source also puts the script in the server's cache.
     pub(super) fn command(&self, with_source: bool) -> Cmd {
         let (verb, script) = if with_source { ("EVAL", &self.script.source) } else { ("EVALSHA", &self.script.hash) };
-        let mut command = Cmd::with_capacity(3 + 2 * self.keys.len(), 64 + 192 * self.keys.len());
+        let mut command = Cmd::with_capacity(3 + 2 * self.keys.len(), 64 + 256 * self.keys.len());
         command.arg(verb).arg(script).arg(self.keys.len());
         for key in &self.keys {
             command.arg(key.as_str());
@@ -80,8 +80,9 @@ impl Scripts {
         };
         Self {
             clock,
-            charge: script(&[COUNTER, QUOTA, include_str!("lua/charge.lua")]),
-            settle: script(&[COUNTER, QUOTA, include_str!("lua/settle.lua")]),
+            charge: script(&[COUNTER, GCRA, SPEND, include_str!("lua/charge.lua")]),
+            settle: script(&[COUNTER, GCRA, include_str!("lua/settle.lua")]),
+            write_back: script(&[COUNTER, GCRA, SPEND, include_str!("lua/write_back.lua")]),
             renew: script(&[COUNTER, include_str!("lua/renew.lua")]),
             reset: script(&[COUNTER, include_str!("lua/reset.lua")]),
             probe: script(&[include_str!("lua/probe.lua")]),
@@ -95,9 +96,8 @@ impl Scripts {
     ) -> Call<'a> {
         let args = charges.map(|(key, charge, slot)| {
             let limits = &charge.counter.limits;
-            let mut args = ScriptArgs::new(limits);
             // One above the largest quota is still exact, and can never fit.
-            args.push(Kind::ALL.map(|kind| charge.cost[kind].min(MAX_AMOUNT + 1) as f64));
+            let mut args = ScriptArgs::new(limits, charge.cost, MAX_AMOUNT + 1);
             let max_slots = limits.max_concurrent.filter(|_| charge.slot).map_or(-1.0, f64::from);
             args.push([limits.paced.into(), limits.shadow.into(), max_slots, (mode == Mode::DryRun).into()]);
             args.push(Kind::ALL.map(|kind| limits.ceiling[kind] as f64));
@@ -107,11 +107,19 @@ impl Scripts {
     }
 
     pub(super) fn settle<'a>(&'a self, key: &'a Key, item: &Settlement<'_>) -> Call<'a> {
-        let mut args = ScriptArgs::new(&item.counter.limits);
-        args.push(Kind::ALL.map(|kind| item.refund[kind].min(MAX_AMOUNT) as f64));
-        args.push(Kind::ALL.map(|kind| item.receipts[kind].since as f64));
-        args.push(Kind::ALL.map(|kind| item.receipts[kind].charged_at as f64));
+        let mut args = ScriptArgs::new(&item.counter.limits, item.refund, MAX_AMOUNT);
+        let receipts = Kind::ALL.map(|kind| item.receipts[kind]);
+        args.push(receipts.map(|receipt| receipt.began as f64));
+        args.push(receipts.map(|receipt| receipt.first as f64));
+        args.push(receipts.map(|receipt| receipt.last as f64));
+        args.push(receipts.map(|receipt| receipt.unrefilled as f64));
         self.call(&self.settle, [(key, args.finish(item.slot))])
+    }
+
+    pub(super) fn write_back<'a>(&'a self, batch: &'a Batch, instance: u64) -> Call<'a> {
+        let mut args = ScriptArgs::new(&batch.counter.limits, batch.amounts, MAX_AMOUNT);
+        args.push([batch.window_age, instance, batch.id.0].map(|number| number as f64));
+        self.call(&self.write_back, [(&batch.key, args.0)])
     }
 
     pub(super) fn renew<'a>(&'a self, key: &'a Key, slots: &[Slot]) -> Call<'a> {
@@ -137,14 +145,16 @@ impl Scripts {
     }
 }
 
-/// A script's argument for one counter: its limits, further numbers, and a slot's id.
+/// A script's argument for one counter: its limits, three amounts, further numbers, and a slot's id.
 struct ScriptArgs(Vec<u8>);
 
 impl ScriptArgs {
-    fn new(limits: &Limits) -> Self {
-        let mut args = Self(Vec::with_capacity(128));
+    fn new(limits: &Limits, amounts: Amounts, largest: u64) -> Self {
+        let mut args = Self(Vec::with_capacity(192));
         args.push([(limits.algorithm == Algorithm::Gcra).into(), limits.period as f64]);
         args.push(Kind::ALL.map(|kind| limits.quota[kind].unwrap_or(0) as f64));
+        args.push([limits.refundable.into(), limits.in_force_since as f64]);
+        args.push(Kind::ALL.map(|kind| amounts[kind].min(largest) as f64));
         args
     }
 
@@ -158,33 +168,54 @@ impl ScriptArgs {
     }
 }
 
-/// The reply to a charge or a settlement.
+/// The reply to a charge, a settlement or a write-back.
 pub(super) struct ScriptReply {
     pub now: Micros,
     pub admitted: bool,
-    /// As stored before the script ran, one for each key.
-    pub counters: SmallVec<[Usage; 2]>,
+    /// One for each key.
+    pub counters: SmallVec<[Stored; 2]>,
+    /// Only from a settlement.
+    pub returned: Amounts,
 }
 
 impl ScriptReply {
     /// `None` if `reply` does not describe `count` counters.
     pub(super) fn unpack(reply: &[u8], count: usize) -> Option<Self> {
-        let ([now, admitted, fields @ ..], []) = reply.as_chunks::<8>() else { return None };
-        let max = MAX_AMOUNT as i64;
-        let signed = |bytes: &[u8; 8]| (f64::from_le_bytes(*bytes) as i64).clamp(-max, max);
-        let unsigned = |bytes| signed(bytes).max(0).unsigned_abs();
-        let counters = fields.chunks_exact(COUNTER_FIELDS).map(|fields| {
-            let mut usage = Usage { in_flight: u32::try_from(signed(&fields[0])).unwrap_or(0), ..Usage::default() };
-            for (index, kind) in Kind::ALL.into_iter().enumerate() {
-                let used = (signed(&fields[1 + index]) + max).unsigned_abs();
-                usage.meters[kind] = Meter { used, since: unsigned(&fields[4 + index]) };
-            }
-            usage
-        });
-        (fields.len() == count * COUNTER_FIELDS).then(|| Self {
-            now: unsigned(now),
-            admitted: signed(admitted) == 1,
-            counters: counters.collect(),
-        })
+        let (numbers, []) = reply.as_chunks::<8>() else { return None };
+        let mut numbers = Numbers(numbers);
+        let [now, admitted] = numbers.take(0)?;
+        let counters = (0..count).map(|_| numbers.counter()).collect::<Option<_>>()?;
+        let returned = numbers.amounts(0).unwrap_or_default();
+        numbers.0.is_empty().then_some(Self { now, admitted: admitted == 1, counters, returned })
+    }
+}
+
+/// What is left to read of a reply.
+struct Numbers<'a>(&'a [[u8; 8]]);
+
+impl Numbers<'_> {
+    /// The next numbers plus `offset`, within the range that the arithmetic is safe for.
+    fn take<const N: usize>(&mut self, offset: u64) -> Option<[u64; N]> {
+        let (taken, rest) = self.0.split_first_chunk()?;
+        self.0 = rest;
+        Some(taken.map(|bytes| offset.saturating_add_signed((f64::from_le_bytes(bytes) as i64).min(MAX_AMOUNT as i64))))
+    }
+
+    fn amounts(&mut self, offset: u64) -> Option<Amounts> {
+        self.take(offset).map(|[requests, upload, download]| Amounts { requests, upload, download })
+    }
+
+    fn counter(&mut self) -> Option<Stored> {
+        let [slots, has_refill] = self.take(0)?;
+        let (used, since) = (self.amounts(MAX_AMOUNT)?, self.amounts(0)?);
+        let mut meters = Amounts::from_fn(|kind| Meter::new(used[kind], since[kind]));
+        let mut rates = None;
+        if has_refill == 1 {
+            let (capacity, began, drained) = (self.amounts(0)?, self.amounts(0)?, self.amounts(0)?);
+            let [period] = self.take(0)?;
+            meters = Amounts::from_fn(|kind| Meter { began: began[kind], drained: drained[kind], ..meters[kind] });
+            rates = Some(Rates { period: period.max(1), capacity });
+        }
+        Some(Stored { usage: Usage { meters, in_flight: u32::try_from(slots).unwrap_or(0) }, rates })
     }
 }

@@ -33,6 +33,7 @@ fn any_limits(random: &mut Rng, (capacity, period): (u64, Micros)) -> Limits {
     limits.paced = limits.algorithm == Algorithm::Gcra && random.u8(0..5) == 0;
     limits.ceiling.upload = if random.bool() { capacity.saturating_mul(3).min(MAX_AMOUNT) } else { 0 };
     limits.shadow = random.u8(0..8) == 0;
+    limits.in_force_since = random.choice([0, START + period, MAX_AMOUNT]).unwrap();
     limits
 }
 
@@ -150,9 +151,12 @@ impl Run {
                     rig.ledger.reset(std::slice::from_ref(&self.counters[index].key)).await.unwrap();
                 }
             }
-            1 => {
+            1 | 39 => {
                 let rate = (up_to(&mut self.random, capacity), self.random.u64(period / 2..=period).max(1000));
                 self.counters[index].limits = any_limits(&mut self.random, rate);
+                if self.counters[index].limits.algorithm == Algorithm::Gcra && self.random.bool() {
+                    return;
+                }
                 // A write moves the expiry to the new limits, by which a repeated refusal goes at once.
                 let nothing = Charge { counter: &self.counters[index], cost: Amounts::default(), slot: false };
                 for rig in &self.rigs {

@@ -2,6 +2,7 @@
 
 mod differential;
 mod in_memory;
+mod model;
 mod suite;
 mod with_redis;
 
@@ -125,14 +126,8 @@ impl Rig {
 }
 
 fn settlement<'a>(counter: &'a Counter, charged: &CounterStatus, refund: Amounts) -> Settlement<'a> {
-    let [requests, upload, download] = Kind::ALL.map(|kind| charged.usage.receipt(kind, charged.now));
-    Settlement {
-        counter,
-        backend: charged.backend,
-        refund,
-        receipts: Amounts { requests, upload, download },
-        slot: charged.slot,
-    }
+    let receipts = charged.receipts(&counter.limits, refund);
+    Settlement { counter, backend: charged.backend, refund, receipts, slot: charged.slot }
 }
 
 pub(super) fn bytes(amount: u64) -> Amounts {

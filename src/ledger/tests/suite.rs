@@ -41,6 +41,11 @@ on_every_ledger!(
     a_lowered_limit_keeps_its_announced_wait,
     a_lower_tier_forgives_nothing_that_a_higher_one_may_spend,
     a_settlement_under_an_old_period_only_subtracts,
+    parallel_refunds_deduct_the_refill_once,
+    a_refund_leaves_what_later_charges_would_have,
+    what_has_refilled_stays_refilled_at_any_other_rate,
+    a_faster_rate_applies_from_when_it_was_configured,
+    rates_that_take_turns_still_refill,
 );
 
 /// Enough owners that some are sure to be on different shards.
@@ -173,7 +178,68 @@ async fn a_settlement_under_an_old_period_only_subtracts(rig: Rig) {
         assert_eq!(rig.refund(&old, &early, 10).await, 10);
         rig.pass(2 * SECOND);
         assert_eq!(rig.spent(&new).await, 90);
-        assert_eq!(rig.refund(&old, &late, 10).await, 0);
-        assert_eq!((rig.spent(&new).await, rig.peek(&new).await.usage.in_flight), (90, 1));
+        assert_eq!(rig.refund(&old, &late, 10).await, 10);
+        assert_eq!((rig.spent(&new).await, rig.peek(&new).await.usage.in_flight), (80, 1));
     }
+}
+
+async fn parallel_refunds_deduct_the_refill_once(rig: Rig) {
+    // More charges than a history has entries, after one that stays.
+    let counter = counter("a", gcra(10, 10_000_000));
+    rig.charge(&counter, 3_000_000).await;
+    let mut failing = Vec::new();
+    for _ in 0..70 {
+        rig.pass(100);
+        failing.push(rig.charge(&counter, 100_000).await);
+    }
+    rig.pass(SECOND - 7000);
+    fastrand::Rng::with_seed(1).shuffle(&mut failing);
+    for charged in &failing {
+        rig.refund(&counter, charged, 100_000).await;
+    }
+    // Merging entries can cost the refill between their charges.
+    assert!((2_000_000..=2_007_000).contains(&rig.spent(&counter).await));
+}
+
+async fn a_refund_leaves_what_later_charges_would_have(rig: Rig) {
+    let counter = counter("a", gcra(10, 100));
+    let first = rig.charge(&counter, 50).await;
+    rig.pass(4 * SECOND);
+    rig.charge(&counter, 90).await;
+    rig.pass(2 * SECOND);
+    assert_eq!(rig.refund(&counter, &first, 50).await, 10);
+    assert_eq!(rig.spent(&counter).await, 70);
+}
+
+async fn what_has_refilled_stays_refilled_at_any_other_rate(rig: Rig) {
+    for (owner, changed) in [gcra(3600, 100), gcra(1, 100), gcra(4, 20), window(3600, 100)].into_iter().enumerate() {
+        rig.charge(&counter(owner, gcra(4, 100)), 100).await;
+        rig.pass(3_200_000);
+        assert_eq!(rig.spent(&counter(owner, changed)).await, 20, "{changed:?}");
+    }
+    // A refusal stores the new rate too, so that its wait holds.
+    rig.charge(&counter("a", gcra(3600, 100)), 100).await;
+    let faster = counter("a", gcra(10, 100));
+    assert_eq!(rig.charge(&faster, 10).await.verdict, wait(SECOND));
+    rig.pass(SECOND);
+    assert!(rig.charge(&faster, 10).await.verdict.admits());
+}
+
+async fn a_faster_rate_applies_from_when_it_was_configured(rig: Rig) {
+    rig.charge(&counter("a", gcra(100, 100)), 100).await;
+    rig.pass(5 * SECOND);
+    let reloaded = |limits| counter("a", Limits { in_force_since: START + 2 * SECOND, ..limits });
+    assert_eq!(rig.spent(&reloaded(gcra(10, 100))).await, 100 - 2 - 30);
+    assert_eq!(rig.spent(&reloaded(gcra(1000, 100))).await, 100 - 5);
+}
+
+async fn rates_that_take_turns_still_refill(rig: Rig) {
+    let turns = [counter("a", gcra(1, 1)), counter("a", gcra(2, 1))];
+    let mut admitted = 0;
+    for step in 0..=80 {
+        admitted += u32::from(rig.charge(&turns[step % 2], 1).await.verdict.admits());
+        rig.pass(SECOND / 10);
+    }
+    // The first, and then one in 1.3 to 1.4 s.
+    assert_eq!(admitted, 6);
 }

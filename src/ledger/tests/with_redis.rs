@@ -33,6 +33,44 @@ async fn the_stored_format_is_as_documented() {
 }
 
 #[tokio::test]
+async fn the_sections_are_as_documented_and_unknown_ones_are_kept() {
+    let server = RedisServer::start();
+    let (rig, counter) = (Rig::in_redis(&server), counter("a", gcra(10, 100)));
+    let numbers =
+        |bytes: &[u8]| bytes.as_chunks().0.iter().map(|it| -f64::from_le_bytes(*it) as u64).collect::<Vec<_>>();
+    rig.charge(&counter, 50).await;
+    server.query::<()>(("APPEND", KEY, [-99.0, -1.0, -7.0, -8.0].map(f64::to_le_bytes).as_flattened()));
+    rig.pass(2 * SECOND);
+    rig.charge(&counter, 10).await;
+
+    let (mut rest, mut sections) = (&numbers(&server.query::<Vec<u8>>(&["GET", KEY])[57..])[..], Vec::new());
+    while let [section_type, records, after @ ..] = rest {
+        let (body, after) = after.split_at(2 * *records as usize);
+        sections.push((*section_type, body.to_vec()));
+        rest = after;
+    }
+    sections.sort();
+    let now = START + 2 * SECOND;
+    let refill = vec![0, 100, 0, now, START, now, 0, 0, 0, 10 * SECOND];
+    assert_eq!(sections, [(1, refill), (3, vec![0, 50, 20, 10]), (99, vec![7, 8])]);
+}
+
+#[tokio::test]
+async fn a_gcra_counter_without_sections_keeps_its_amount_and_gets_cautious_refunds() {
+    let server = RedisServer::start();
+    let (rig, counter) = (Rig::in_redis(&server), counter("a", gcra(10, 100)));
+    let first = rig.charge(&counter, 50).await;
+    rig.pass(4 * SECOND);
+    // As an instance that knows only format 1 leaves it after charging 80.
+    server.query::<()>(("SET", KEY, stored(START + 13 * SECOND, [0, 130, 0], START)));
+    assert_eq!(rig.spent(&counter).await, 90);
+    assert_eq!(rig.refund(&counter, &first, 45).await, 5);
+    assert!(rig.charge(&counter, 15).await.verdict.admits());
+    assert_eq!(rig.refund(&counter, &first, 5).await, 0);
+    assert_eq!(rig.spent(&counter).await, 100);
+}
+
+#[tokio::test]
 async fn a_slot_lapses_unless_its_holder_renews_it() {
     let server = RedisServer::start();
     let (alive, killed, counter) = (Rig::in_redis(&server), Rig::in_redis(&server), counter("a", concurrent(2)));
@@ -69,8 +107,14 @@ async fn a_foreign_value_fails_only_its_own_counter() {
     let (rig, [broken, sound]) = (Rig::in_redis(&server), ["a", "b"].map(|owner| counter(owner, gcra(10, 100))));
     let mut not_a_number = stored(START + SECOND, [0; 3], START);
     not_a_number[17..25].copy_from_slice(&f64::NAN.to_le_bytes());
-    for (command, value) in [("SET", b"text".to_vec()), ("SET", vec![2; 57]), ("SET", not_a_number), ("LPUSH", vec![1])]
-    {
+    let with_section = |numbers: &[f64]| {
+        [stored(START + SECOND, [0; 3], START), numbers.iter().flat_map(|it| it.to_le_bytes()).collect()].concat()
+    };
+    let no_period = [&[-1.0, -5.0][..], &[0.0; 10]].concat();
+    let sections =
+        [&[-1.0, -9.0][..], &[f64::NAN, -1.0, 0.0, 0.0], &[-1.0, -1.0, 0.0, 0.0], &no_period].map(with_section);
+    let strings = [b"text".to_vec(), vec![2; 57], not_a_number].into_iter().chain(sections);
+    for (command, value) in strings.map(|value| ("SET", value)).chain([("LPUSH", vec![1])]) {
         server.query::<()>((command, KEY, value));
         let before: Vec<u8> = server.query(&["DUMP", KEY]);
         assert_eq!(rig.try_charge(&[&sound, &broken], bytes(1)).await, Err(LedgerError::Unavailable));
@@ -91,7 +135,9 @@ async fn the_local_fallback_goes_on_from_what_redis_last_said() {
     rig.pass(SECOND);
     assert_eq!(rig.charge(&counter, 31).await.verdict, wait(9 * SECOND));
     let local = rig.charge(&counter, 30).await;
-    assert_eq!((in_redis.backend, local.backend, local.verdict.admits()), (Backend::Redis, Backend::Memory, true));
+    assert!(
+        matches!((in_redis.backend, local.backend), (Backend::Redis, Backend::Fallback(_))) && local.verdict.admits()
+    );
     let settled = rig.ledger.settle(&[in_redis, local].map(|it| settlement(&counter, &it, bytes(20)))).await;
     assert_eq!((settled[0], settled[1].unwrap().returned.upload), (None, 20));
     assert_eq!(rig.ledger.health(), Health { counters: 1, redis_down: 1, redis_backends: 1, refusing: false });

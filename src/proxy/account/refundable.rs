@@ -12,6 +12,8 @@ struct RefundableCharge {
     /// What the interval named by `receipt` still holds.
     refundable: u64,
     receipt: Receipt,
+    /// The part of it that was charged last.
+    last_batch: u64,
     /// What is to be given back at the next settlement.
     owed: u64,
 }
@@ -27,12 +29,17 @@ pub(super) struct RefundableCharges {
 
 impl RefundableCharges {
     pub(super) fn charge(&mut self, kind: Kind, amount: u64, limits: &Limits, status: &CounterStatus) {
-        let CounterStatus { usage, now, backend, .. } = status;
-        let earlier = self.charges.iter().position(|charge| charge.kind == kind && charge.backend == *backend);
-        let earlier = earlier.map(|position| self.charges.remove(position));
-        let kept = earlier.map_or(0, |charge| usage.refundable(limits, kind, charge.refundable, charge.receipt, *now));
-        let receipt = usage.receipt(kind, *now);
-        self.charges.push(RefundableCharge { kind, backend: *backend, refundable: kept + amount, receipt, owed: 0 });
+        let CounterStatus { usage, now, backend, .. } = *status;
+        let mut receipt = usage.receipt(limits, kind, amount, now);
+        let mut refundable = amount;
+        if let Some(position) = self.charges.iter().position(|charge| (charge.kind, charge.backend) == (kind, backend))
+        {
+            let earlier = self.charges.remove(position);
+            if let Some(both) = earlier.receipt.followed_by(receipt) {
+                (receipt, refundable) = (both, earlier.refundable + amount);
+            }
+        }
+        self.charges.push(RefundableCharge { kind, backend, refundable, receipt, last_batch: amount, owed: 0 });
         self.charged[kind] += amount;
     }
 
@@ -52,15 +59,29 @@ impl RefundableCharges {
         self.charges.iter().all(|charge| charge.owed == 0)
     }
 
+    /// Each backend that owes something, once.
+    pub(super) fn debtors(&self) -> impl Iterator<Item = Backend> {
+        let owing = || self.charges.iter().filter(|charge| charge.owed > 0).map(|charge| charge.backend);
+        owing()
+            .enumerate()
+            .filter(move |&(index, backend)| !owing().take(index).any(|seen| seen == backend))
+            .map(|it| it.1)
+    }
+
     pub(super) fn owed_by(&self, backend: Backend) -> (Amounts, Amounts<Receipt>) {
         let (mut refund, mut receipts) = (Amounts::default(), Amounts::<Receipt>::default());
         for charge in self.charges.iter().filter(|charge| charge.backend == backend) {
-            (refund[charge.kind], receipts[charge.kind]) = (charge.owed, charge.receipt);
+            let first = if charge.owed <= charge.last_batch { charge.receipt.last } else { charge.receipt.first };
+            (refund[charge.kind], receipts[charge.kind]) = (charge.owed, Receipt { first, ..charge.receipt });
         }
         (refund, receipts)
     }
 
     pub(super) fn mark_settled(&mut self) {
-        self.charges.iter_mut().for_each(|charge| charge.owed = 0);
+        for charge in &mut self.charges {
+            let owed = std::mem::take(&mut charge.owed);
+            charge.last_batch = charge.last_batch.saturating_sub(owed);
+            charge.receipt.unrefilled = charge.receipt.unrefilled.saturating_sub(owed);
+        }
     }
 }

@@ -148,12 +148,13 @@ impl Reservation {
 
     /// What is due to go back, to each backend that was charged.
     pub(super) fn settlements(&self, due: Due) -> impl Iterator<Item = Settlement<'_>> {
-        [Backend::Memory, Backend::Redis].into_iter().filter_map(move |backend| {
-            let slot = self.slot.filter(|&(_, holder)| due == Due::Everything && holder == backend);
+        let slot = self.slot.filter(|_| due == Due::Everything);
+        let holder = slot.map(|(_, holder)| holder);
+        let others = self.charges.debtors().filter(move |&backend| Some(backend) != holder);
+        others.chain(holder).map(move |backend| {
             let (refund, receipts) = self.charges.owed_by(backend);
-            let slot = slot.map(|(slot, _)| slot);
-            let owed = slot.is_some() || refund != Amounts::default();
-            owed.then_some(Settlement { counter: &self.counter, backend, refund, receipts, slot })
+            let slot = slot.filter(|_| Some(backend) == holder).map(|(slot, _)| slot);
+            Settlement { counter: &self.counter, backend, refund, receipts, slot }
         })
     }
 

@@ -1,64 +1,108 @@
 -- Loads and stores one counter. Expects `now` (Unix microseconds) and `ttl_margin` (milliseconds).
 --
--- Lua's numbers are doubles, exact from -2^53 to 2^53. A GCRA meter's `used` can reach twice the
--- largest quota, so amounts are held less MAX: nothing spent is ZERO.
-local MAX = 9007199254740991
+-- All scripts must run on Lua 5.1, which Redis and Valkey have, and on Dragonfly's 5.4. So numbers are
+-- kept as doubles, exact from -2^53 to 2^53. A GCRA meter's `used` can reach twice the largest quota,
+-- so amounts are held less MAX: nothing spent is ZERO.
+local MAX = 2 ^ 53 - 1
 local ZERO = -MAX
 
 -- A counter is a flat table. USED, SINCE and REFILLED take a kind: 1 requests, 2 upload, 3 download.
-local VERSION, KEEP_UNTIL, USED, SINCE, SLOTS, REFILLED = 1, 2, 2, 5, 9, 9
+local VERSION, KEEP_UNTIL, USED, SINCE, SLOTS, REFILLED, SECTIONS, REFILL = 1, 2, 2, 5, 9, 9, 13, 14
 local HEAD, HEAD_SIZE = '<Bddddddd', 57
--- A slot is an 8-byte id and the time it lapses. Slots follow the head, the first to lapse first.
-local SLOT_SIZE, SLOT_LEASE = 16, 12000000
+-- Records follow the head: sections, then slots. A slot is an 8-byte id and the time it lapses, the first
+-- to lapse first. Numbers in sections are negated, so that a reader of format 1 takes them for lapsed slots.
+local RECORD, SLOT_LEASE = 16, 12000000
+-- The types of section. HISTORY takes a kind.
+local REFILL_SECTION, HISTORY, WRITTEN_BACK = 1, 1, 5
+-- What only a GCRA counter has, as in `Refill` in src/ledger/memory/entry.rs. The first three take a kind.
+local RATE, BEGAN, DRAINED, RATE_PERIOD, REFILL_FORMAT = 0, 3, 6, 10, '<dddddddddd'
+
+local function negated(numbers)
+  for index = 1, #numbers do numbers[index] = -numbers[index] end
+  return numbers
+end
+
+local function load_refill(section)
+  if #section ~= 5 * RECORD then return nil end
+  local refill = { struct.unpack(REFILL_FORMAT, section) }
+  refill[RATE_PERIOD + 1] = nil
+  for _, number in ipairs(negated(refill)) do
+    if not (number >= 0 and number <= MAX) then return nil end
+  end
+  return refill[RATE_PERIOD] >= 1 and refill[RATE_PERIOD] < 2 ^ 50 and refill
+end
 
 -- Returns nil if the key holds something that we did not write.
 local function load(key)
   local value = redis.pcall('GET', key)
   if not value then
-    return { 1, 0, ZERO, ZERO, ZERO, 0, 0, 0, '', 0, 0, 0 }
+    return { 1, 0, ZERO, ZERO, ZERO, 0, 0, 0, '', 0, 0, 0, false, false }
   elseif type(value) == 'table' then
     if string.find(value.err, 'WRONGTYPE', 1, true) then return nil end
     error(value)
-  elseif #value < HEAD_SIZE or (#value - HEAD_SIZE) % SLOT_SIZE ~= 0 then
+  elseif #value < HEAD_SIZE or (#value - HEAD_SIZE) % RECORD ~= 0 then
     return nil
   end
 
   local version, keep_until, used1, used2, used3, since1, since2, since3 = struct.unpack(HEAD, value)
-  local counter = { version, keep_until, used1, used2, used3, since1, since2, since3, '', 0, 0, 0 }
+  local counter = { version, keep_until, used1, used2, used3, since1, since2, since3, '', 0, 0, 0, false, false }
   if counter[VERSION] ~= 1 then return nil end
+  local live = now < keep_until
   for kind = 1, 3 do
     local used, since = counter[USED + kind], counter[SINCE + kind]
     if not (used >= ZERO and used <= MAX and since >= 0 and since <= MAX) then return nil end
-    if not (now < keep_until) then
-      counter[USED + kind], counter[SINCE + kind] = ZERO, 0
-    end
+    if not live then counter[USED + kind], counter[SINCE + kind] = ZERO, 0 end
   end
-  for at = HEAD_SIZE + 1, #value, SLOT_SIZE do
-    if now < struct.unpack('<d', value, at + 8) then
+
+  local at = HEAD_SIZE + 1
+  while at < #value do
+    local first, second, body = struct.unpack('<dd', value, at)
+    if now < second then
       counter[SLOTS] = string.sub(value, at)
       break
     end
+    at = body
+    if second < 0 then
+      at = body - second * RECORD
+      if not (first < 0 and second % 1 == 0 and at <= #value + 1) then return nil end
+      if live then
+        counter[SECTIONS] = counter[SECTIONS] or {}
+        counter[SECTIONS][-first] = string.sub(value, body, at - 1)
+      end
+    end
+  end
+  if counter[SECTIONS] and counter[SECTIONS][REFILL_SECTION] then
+    counter[REFILL] = load_refill(counter[SECTIONS][REFILL_SECTION])
+    if not counter[REFILL] then return nil end
   end
   return counter
 end
 
--- The only write: it sets the value and its TTL in one command.
+-- The only write: it sets the value and its TTL in one command. Sections of any type are kept.
 local function store(key, counter)
   local slots, last = counter[SLOTS], counter[KEEP_UNTIL]
+  local value = struct.pack(HEAD, unpack(counter, 1, SINCE + 3))
+  if counter[SECTIONS] and last > now then
+    for section_type, body in pairs(counter[SECTIONS]) do
+      value = value .. struct.pack('<dd', -section_type, -#body / RECORD) .. body
+    end
+  end
   if slots ~= '' then
     last = math.max(last, (struct.unpack('<d', slots, #slots - 7)))
   end
   if last > now then
     local ttl = string.format('%d', math.ceil((math.min(last, MAX) - now) / 1000) + ttl_margin)
-    redis.call('SET', key, struct.pack(HEAD, unpack(counter, 1, SINCE + 3)) .. slots, 'PX', ttl)
+    redis.call('SET', key, value .. slots, 'PX', ttl)
   else
     redis.call('DEL', key)
   end
 end
 
--- For the reply: the meters and the number of slots.
+-- For the reply, read by `ScriptReply::unpack`: the number of slots, the meters, and the refill if there is one.
 local function describe(counter)
-  return struct.pack('<ddddddd', #counter[SLOTS] / SLOT_SIZE, unpack(counter, USED + 1, SINCE + 3))
+  local refill = counter[REFILL]
+  local text = struct.pack('<dddddddd', #counter[SLOTS] / RECORD, refill and 1 or 0, unpack(counter, USED + 1, SINCE + 3))
+  return refill and text .. struct.pack(REFILL_FORMAT, unpack(refill)) or text
 end
 
 local FOREIGN = 'NOTACOUNTER '

@@ -8,12 +8,12 @@ for at = 1, #ARGV[1], 8 do
   held[string.sub(ARGV[1], at, at + 7)] = true
 end
 local slots, others, renewed, lapses = counter[SLOTS], {}, {}, struct.pack('<d', now + SLOT_LEASE)
-for at = 1, #slots, SLOT_SIZE do
+for at = 1, #slots, RECORD do
   local id = string.sub(slots, at, at + 7)
   if held[id] then
     renewed[#renewed + 1] = id .. lapses
   else
-    others[#others + 1] = string.sub(slots, at, at + SLOT_SIZE - 1)
+    others[#others + 1] = string.sub(slots, at, at + RECORD - 1)
   end
 end
 counter[SLOTS] = table.concat(others) .. table.concat(renewed)

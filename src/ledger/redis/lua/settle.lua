@@ -1,48 +1,62 @@
--- Refunds to one key and releases a slot: the twin of `Settlement::apply` in src/ledger/charge.rs.
--- Replies like a charge, with the counter as it was before the refund.
+-- Refunds to one key and releases a slot: the twin of `Entry::refund` in src/ledger/memory/entry.rs and of
+-- `Receipt::redeem`. Replies like a charge, with the counter after the refund and the three amounts returned.
 --
 -- ARGV[1] is one packed string, written by `Scripts::settle` and read as in charge.lua:
---   1 GCRA   2 PERIOD   3-5 CAPACITY   6-8 REFUND   9-11 RECEIPT_SINCE   12-14 CHARGED_AT   15 SLOT_ID
-local REFUND, RECEIPT_SINCE, CHARGED_AT, SLOT_ID = 5, 8, 11, 15
+--   1-7 the limits   8-10 AMOUNT   11-13 RECEIPT_BEGAN   14-16 FIRST   17-19 LAST   20-22 UNREFILLED   23 SLOT_ID
+local RECEIPT_BEGAN, FIRST, LAST, UNREFILLED, SLOT_ID = 10, 13, 16, 19, 23
 
--- The refill between two times after an anchor. Inexact only above MAX, where it outweighs any refund.
-local function refill_between(from, to, capacity, period)
-  if to <= from then return 0 end
-  local from_rest, to_rest = fmod(from, period), fmod(to, period)
-  local periods = ((to - to_rest) - (from - from_rest)) / period
-  local before, after = scale(from_rest, capacity, period), scale(to_rest, capacity, period)
-  if periods == 0 then return after - before end
-  return (periods - 1) * capacity + (capacity - before) + after
+-- The twin of `History::remove`.
+local function remove(sections, kind, first, amount, position_now)
+  local history, entries, level, previous = sections[HISTORY + kind], {}, 0, 0
+  if not history then return 0 end
+  for at = 1, #history, RECORD do
+    local position, charged = unpack(negated({ struct.unpack('<dd', history, at) }))
+    if position >= first then
+      local taken = math.min(amount, charged)
+      amount, charged = amount - taken, charged - taken
+      level, previous = math.min(math.max(level - (position - previous), 0) + charged, MAX), position
+    end
+    entries[#entries + 1] = struct.pack('<dd', -position, -charged)
+  end
+  sections[HISTORY + kind] = table.concat(entries)
+  return math.max(level - math.max(position_now - previous, 0), 0)
 end
 
 local counter = load(KEYS[1])
 if not counter then return redis.error_reply(FOREIGN .. KEYS[1]) end
-local args = { struct.unpack('<ddddddddddddddc8', ARGV[1]) }
+local args = { struct.unpack('<ddddddddddddddddddddddc8', ARGV[1]) }
 
 local slots = counter[SLOTS]
 local at = string.find(slots, args[SLOT_ID], 1, true)
-while at and at % SLOT_SIZE ~= 1 do
+while at and at % RECORD ~= 1 do
   at = string.find(slots, args[SLOT_ID], at + 1, true)
 end
-if at then counter[SLOTS] = string.sub(slots, 1, at - 1) .. string.sub(slots, at + SLOT_SIZE) end
+if at then counter[SLOTS] = string.sub(slots, 1, at - 1) .. string.sub(slots, at + RECORD) end
 
-local found = describe(counter)
--- The args may be from before a reload, so they only decide the amount. Anchors and expiry stay as stored.
-local current, spent = { unpack(counter) }, false
-advance(current, args)
+-- The refund is worked out on a copy that is brought up to date. The stored anchors and expiry stay.
+local current = { unpack(counter) }
+current[SECTIONS], current[REFILL] = {}, counter[REFILL] and { unpack(counter[REFILL]) }
+if not current[REFILL] and args[GCRA] == 1 then assume_rates(current, args) end
+local refill, returned, spent = current[REFILL], { 0, 0, 0 }, false
 for kind = 1, 3 do
-  local capacity, period, anchor = args[CAPACITY + kind], args[PERIOD], args[RECEIPT_SINCE + kind]
-  local moved, owed = current[SINCE + kind] - anchor, 0
-  if args[GCRA] == 0 or capacity == 0 then
-    if moved == 0 then owed = args[REFUND + kind] end
-  elseif moved >= 0 and fmod(moved, period) == 0 then
-    local refilled = refill_between(math.max(args[CHARGED_AT + kind] - anchor, 0), now - anchor, capacity, period)
-    owed = math.max(args[REFUND + kind] - refilled, 0)
+  local amount = args[AMOUNT + kind]
+  if amount > 0 and refill then advance_meter(current, kind, now) end
+  if amount > 0 and args[RECEIPT_BEGAN + kind] == (refill and refill[BEGAN + kind] or current[SINCE + kind]) then
+    local used, empty = current[USED + kind], ZERO + current[REFILLED + kind]
+    local left = math.max(used - amount, empty)
+    if refill then
+      local position = refill[DRAINED + kind] + current[REFILLED + kind]
+      local at_least = math.min(amount, args[UNREFILLED + kind]) - math.max(position - args[LAST + kind], 0)
+      local later_charges = counter[REFILL] and empty + remove(counter[SECTIONS], kind, args[FIRST + kind], amount, position)
+      left = math.min(math.max(left, later_charges or used), math.max(used - math.max(at_least, 0), empty))
+    end
+    returned[kind] = used - left
+    counter[USED + kind] = counter[USED + kind] - returned[kind]
   end
-  local returned = current[USED + kind] - math.max(current[USED + kind] - owed, ZERO + current[REFILLED + kind])
-  counter[USED + kind] = counter[USED + kind] - returned
   spent = spent or counter[USED + kind] > ZERO
 end
-if not spent then counter[KEEP_UNTIL] = 0 end
+if not spent then
+  counter[KEEP_UNTIL], counter[SINCE + 1], counter[SINCE + 2], counter[SINCE + 3], counter[REFILL] = 0, 0, 0, 0, false
+end
 store(KEYS[1], counter)
-return struct.pack('<dd', now, 1) .. found
+return struct.pack('<dd', now, 1) .. describe(counter) .. struct.pack('<ddd', unpack(returned))

@@ -1,0 +1,29 @@
+-- Adds to one key what an instance admitted while Redis was away, whether or not it fits, unless this
+-- batch has been added before. Replies like a charge, with the counter afterwards; "admitted" if it was new.
+--
+-- ARGV[1] is one packed string, written by `Scripts::write_back` and read as in charge.lua:
+--   1-7 the limits   8-10 AMOUNT   11 WINDOW_AGE   12 INSTANCE   13 BATCH
+local WINDOW_AGE, INSTANCE, BATCH = 11, 12, 13
+local MOST_INSTANCES = 256
+
+local counter = load(KEYS[1])
+if not counter then return redis.error_reply(FOREIGN .. KEYS[1]) end
+local args = { struct.unpack('<ddddddddddddd', ARGV[1]) }
+counter[SECTIONS] = counter[SECTIONS] or {}
+
+-- Each instance's last batch, the latest at the end.
+local written, others = counter[SECTIONS][WRITTEN_BACK] or '', {}
+for at = 1, #written, RECORD do
+  local instance, batch = struct.unpack('<dd', written, at)
+  if -instance ~= args[INSTANCE] then
+    others[#others + 1] = string.sub(written, at, at + RECORD - 1)
+  elseif -batch >= args[BATCH] then
+    return struct.pack('<dd', now, 0) .. describe(counter)
+  end
+end
+others[#others + 1] = struct.pack('<dd', -args[INSTANCE], -args[BATCH])
+counter[SECTIONS][WRITTEN_BACK] = table.concat(others, '', math.max(#others - MOST_INSTANCES + 1, 1))
+
+advance(counter, args, math.max(now - args[WINDOW_AGE], 1))
+save(KEYS[1], counter, args, true)
+return struct.pack('<dd', now, 1) .. describe(counter)
