@@ -11,40 +11,24 @@ use std::task::Poll;
 
 use bytes::Bytes;
 use futures_util::{FutureExt, stream};
-use http::HeaderMap;
-use http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use hyper::body::Body;
 use multer::{Field, Multipart};
 use parking_lot::Mutex;
-use percent_encoding::percent_decode;
 
-use super::address::MAX_SEGMENT;
 use super::spool::Spool;
-use super::{Rejection, StoreError, next_data};
+use super::{Rejection, StoreError, form_headers, next_data};
 
 const MAX_PARTS: usize = 100;
 /// For the preamble, and for the headers of each part. Up to two slices more may slip through.
 const MAX_PART_HEAD: usize = 16 * 1024;
 const SLICE: usize = 8 * 1024;
-/// RFC 2046 allows 70 characters; some clients take more.
-const MAX_BOUNDARY: usize = 256;
 /// What may follow the closing delimiter.
 const MAX_EPILOGUE: usize = 1024;
-const UNNAMED: &str = "attachment";
 
 /// What a form says about its file.
 pub(super) struct Fields {
     pub name: String,
     pub spoiler: bool,
-}
-
-pub(super) fn boundary(headers: &HeaderMap) -> Result<String, Rejection> {
-    let content_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
-    match content_type.map(multer::parse_boundary) {
-        Some(Ok(boundary)) if (1..=MAX_BOUNDARY).contains(&boundary.len()) => Ok(boundary),
-        Some(Ok(_)) => Err(Rejection::invalid(format!("the form's boundary must have 1 to {MAX_BOUNDARY} characters"))),
-        _ => Err(Rejection::invalid("a POST must be multipart/form-data, with a boundary and a field named `file`")),
-    }
 }
 
 /// Reads `body` to its end, writing the field `file` to `spool`.
@@ -54,43 +38,32 @@ where
 {
     let (mut feeder, mut form) = Feeder::new(body, boundary);
     let (mut name, mut spoiler) = (None, false);
+    let mut why_missing = "the form has no field named `file`";
     while let Some(mut field) = feeder.drive(form.next_field()).await? {
         if field.index() >= MAX_PARTS {
             return Err(Rejection::invalid(format!("the form has more than {MAX_PARTS} parts")).into());
         }
-        match field.name() {
+        match form_headers::field_name(field.headers()).as_deref() {
             Some("file") if name.is_some() => {
                 return Err(Rejection::invalid("the form has several `file` fields: send one file at a time").into());
             }
             Some("file") => {
-                name = Some(file_name(extended_file_name(field.headers()).as_deref().or(field.file_name()))?);
+                form_headers::check_not_encoded(field.headers())?;
+                name = Some(form_headers::file_name(field.headers())?);
                 feeder.copy(&mut field, spool).await?;
             }
             Some("spoiler") => spoiler = is_set(&feeder.skim(&mut field).await?)?,
-            _ => drop(feeder.skim(&mut field).await?),
+            _ => {
+                if form_headers::has_unclosed_quote(field.headers()) {
+                    why_missing = "the form has no field named `file`, and a Content-Disposition has an unclosed quote";
+                }
+                feeder.skim(&mut field).await?;
+            }
         }
     }
     feeder.finish().await?;
-    let name = name.ok_or_else(|| Rejection::invalid("the form has no field named `file`"))?;
+    let name = name.ok_or_else(|| Rejection::invalid(why_missing))?;
     Ok(Fields { name, spoiler })
-}
-
-/// A part's `filename*=UTF-8''…` (RFC 8187), which multer does not read.
-fn extended_file_name(headers: &HeaderMap) -> Option<String> {
-    headers.get(CONTENT_DISPOSITION)?.as_bytes().split(|&byte| byte == b';').find_map(|parameter| {
-        let mut pieces = parameter.trim_ascii().splitn(3, |&byte| byte == b'\'');
-        let (start, _language, name) = (pieces.next()?, pieces.next()?, pieces.next()?);
-        start.eq_ignore_ascii_case(b"filename*=UTF-8").then(|| percent_decode(name).decode_utf8_lossy().into_owned())
-    })
-}
-
-/// Some clients send the whole path of the file.
-fn file_name(given: Option<&str>) -> Result<String, Rejection> {
-    let name = given.and_then(|path| path.rsplit(['/', '\\']).next()).unwrap_or_default();
-    if name.len() > MAX_SEGMENT {
-        return Err(Rejection::invalid(format!("the file's name is longer than {MAX_SEGMENT} bytes")));
-    }
-    Ok(if matches!(name, "" | "." | "..") { UNNAMED.to_owned() } else { name.replace(char::is_control, "_") })
 }
 
 fn is_set(value: &[u8]) -> Result<bool, Rejection> {
@@ -99,6 +72,14 @@ fn is_set(value: &[u8]) -> Result<bool, Rejection> {
         b"false" | b"off" | b"no" | b"0" => Ok(false),
         _ => Err(Rejection::invalid("`spoiler` must be true or false")),
     }
+}
+
+fn malformed(error: multer::Error) -> Rejection {
+    let hint = match error {
+        multer::Error::ReadHeaderFailed(_) => "; write each header of a part on one line, as `Name: value`",
+        _ => "",
+    };
+    Rejection::invalid(format!("the form is malformed: {error}{hint}"))
 }
 
 /// What the parser's stream yields when it is next polled.
@@ -134,15 +115,14 @@ impl<'b, B: Body<Data = Bytes> + Unpin> Feeder<'b, B> {
 
     /// Feeds the parser until `step` is done. No waker is needed: only feeding moves it on.
     async fn drive<T>(&mut self, step: impl Future<Output = multer::Result<T>>) -> Result<T, StoreError<B::Error>> {
-        let malformed = |error| Rejection::invalid(format!("the form is malformed: {error}")).into();
         let mut step = pin!(step);
         let mut fed = 0;
         loop {
             if let Some(result) = step.as_mut().now_or_never() {
-                return result.map_err(malformed);
+                return Ok(result.map_err(malformed)?);
             }
             if self.ended {
-                return Err(malformed(multer::Error::IncompleteStream));
+                return Err(malformed(multer::Error::IncompleteStream).into());
             }
             if fed > MAX_PART_HEAD {
                 let message = format!("the form's preamble or a part's headers exceed {MAX_PART_HEAD} bytes");

@@ -7,8 +7,10 @@ mod error;
 mod fetch;
 mod file_body;
 mod form;
+mod form_headers;
 mod incoming;
 mod media;
+mod parameters;
 mod range;
 mod record;
 mod spool;
@@ -95,7 +97,7 @@ impl Embedded {
     where
         B: Body<Data = Bytes> + Unpin,
     {
-        let boundary = form::boundary(&head.headers)?;
+        let boundary = form_headers::boundary(&head.headers)?;
         let mut spool = Spool::start(&self.directory, None).await?;
         let fields = form::read(body, boundary, &mut spool).await?;
         let record = spool

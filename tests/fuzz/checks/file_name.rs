@@ -1,12 +1,16 @@
-//! No request path takes the embedded store out of its directory, or into its own files.
+//! No request path takes the embedded store out of its directory, or into its own files, and no file's
+//! name in a form is taken for another parameter.
 
 #[path = "../../../src/storage/embedded/address.rs"]
 mod address;
+#[path = "../../../src/storage/embedded/parameters.rs"]
+mod parameters;
 
 use std::path::{Component, PathBuf};
 
 use address::{Address, DEFAULT_BUCKET, form_bucket, segments};
 use http::StatusCode;
+use parameters::Value;
 
 /// Stands in for the store's own, which would bring the whole store along.
 #[derive(Debug)]
@@ -22,6 +26,7 @@ impl Rejection {
 }
 
 pub fn check(input: &[u8]) {
+    check_parameters(input);
     let path = segments(&String::from_utf8_lossy(input));
     let addresses = path.map(|path| {
         let by_form = form_bucket(path.clone()).map(|bucket| Address::of_id(&bucket, 1));
@@ -34,6 +39,18 @@ pub fn check(input: &[u8]) {
             Err(rejection) => assert!(rejection.status.is_client_error() && rejection.message.len() < 100),
         }
     }
+}
+
+fn check_parameters(input: &[u8]) {
+    for (name, value) in parameters::all(input) {
+        assert!(name.len() + value.text().unwrap_or_default().len() < input.len());
+    }
+    let file_name = String::from_utf8_lossy(input);
+    let escaped = file_name.replace('\\', r"\\").replace('"', r#"\""#);
+    let header = format!(r#"form-data; filename="{escaped}"; name=file"#).into_bytes();
+    assert_eq!(parameters::kind(&header), b"form-data");
+    assert_eq!(parameters::find(&header, "name"), Some(Value::Bare(b"file")));
+    assert_eq!(parameters::find(&header, "filename").and_then(Value::path).unwrap(), file_name);
 }
 
 fn check_address(address: &Address) {
