@@ -4,7 +4,19 @@ use std::fs::Metadata;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use http::header::{IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE};
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+
+use super::Rejection;
+
+/// The preconditions of an upload. Its target, a free name or a bucket, has no representation: so no
+/// `If-Match` holds, not even `*`, every `If-None-Match` does, and there is no date to compare.
+pub(super) fn check_creation(request: &HeaderMap) -> Result<(), Rejection> {
+    if request.contains_key(IF_MATCH) {
+        let message = "If-Match asks for an existing file, and there is none at this path";
+        return Err(Rejection::new(StatusCode::PRECONDITION_FAILED, message));
+    }
+    Ok(())
+}
 
 /// Tells a file from any other that an operator may later put under its name.
 pub(super) struct Version {

@@ -1,15 +1,15 @@
 //! What kind of file this is, and how a browser may be given it.
 
 use std::fs::File;
-use std::io::{self, BufReader, Read, Seek};
+use std::io::{self, Read, Seek};
 
 use http::header::{CONTENT_DISPOSITION, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderMap, HeaderValue};
-use imagesize::ImageType;
 use percent_encoding::utf8_percent_encode;
 use serde::{Deserialize, Serialize};
 
 use super::address::ESCAPED;
+use super::picture;
 
 const BINARY: &str = "application/octet-stream";
 const TEXT: &str = "text/plain";
@@ -33,33 +33,20 @@ pub(super) fn type_by_name(name: &str) -> &'static str {
 }
 
 /// The content type and metadata of `file`. Pictures and text are told by content, the rest by `name`. Blocks.
-pub(super) fn examine(file: &File, name: &str) -> io::Result<(&'static str, Media)> {
-    let mut reader = BufReader::new(file);
-    let mut start = Vec::new();
-    reader.rewind()?;
-    reader.by_ref().take(SNIFFED_BYTES).read_to_end(&mut start)?;
-    reader.rewind()?;
-    if let Some(content_type) = picture_type(&start)
-        && let Ok(size) = imagesize::reader_size(reader)
-    {
+pub(super) fn examine(mut file: &File, name: &str) -> io::Result<(&'static str, Media)> {
+    file.rewind()?;
+    if let Some((content_type, size)) = picture::measure(file) {
         return Ok((content_type, Media::Image { width: size.width, height: size.height }));
     }
+    let mut start = Vec::new();
+    file.rewind()?;
+    file.take(SNIFFED_BYTES).read_to_end(&mut start)?;
     Ok(match type_by_name(name) {
         video @ ("video/mp4" | "video/webm" | "video/quicktime") => (video, Media::Video),
         BINARY if is_text(&start) => (TEXT, Media::Text),
         named if is_text(&start) && named != "application/pdf" && !named.starts_with("image/") => (named, Media::Text),
         named => (named, Media::Other),
     })
-}
-
-fn picture_type(start: &[u8]) -> Option<&'static str> {
-    match imagesize::image_type(start).ok()? {
-        ImageType::Gif => Some("image/gif"),
-        ImageType::Jpeg => Some("image/jpeg"),
-        ImageType::Png => Some("image/png"),
-        ImageType::Webp => Some("image/webp"),
-        _ => None,
-    }
 }
 
 fn is_text(start: &[u8]) -> bool {

@@ -3,6 +3,7 @@
 mod address;
 mod conditions;
 mod directory;
+mod encoding;
 mod error;
 mod fetch;
 mod file_body;
@@ -11,6 +12,7 @@ mod form_headers;
 mod incoming;
 mod media;
 mod parameters;
+mod picture;
 mod range;
 mod record;
 mod spool;
@@ -21,7 +23,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{CONTENT_ENCODING, CONTENT_RANGE, ETAG, LOCATION};
+use http::header::{ETAG, LOCATION};
 use http::request::Parts;
 use http::{Method, Response, StatusCode};
 use http_body_util::BodyExt;
@@ -54,6 +56,7 @@ impl Embedded {
     where
         B: Body<Data = Bytes> + Unpin,
     {
+        encoding::check_transfer_codings(&head.headers)?;
         let path = address::segments(head.uri.path())?;
         match head.method {
             Method::GET | Method::HEAD => Ok(fetch::answer(&self.directory, head, path).await?),
@@ -72,8 +75,11 @@ impl Embedded {
     where
         B: Body<Data = Bytes> + Unpin,
     {
-        check_body_is_the_file(head)?;
-        let mut spool = Spool::start(&self.directory, Some(address.clone())).await?;
+        encoding::check_put(&head.headers)?;
+        // A taken name outranks preconditions (RFC 9110, section 13.2.1).
+        let (destination, preconditions) = (address.clone(), conditions::check_creation(&head.headers));
+        let check = move |directory: &Directory| directory.check_free(&destination).and(preconditions);
+        let mut spool = Spool::start(&self.directory, check).await?;
         while let Some(data) = next_data(body).await? {
             spool.write(&data).await?;
         }
@@ -98,7 +104,9 @@ impl Embedded {
         B: Body<Data = Bytes> + Unpin,
     {
         let boundary = form_headers::boundary(&head.headers)?;
-        let mut spool = Spool::start(&self.directory, None).await?;
+        encoding::check_post(&head.headers)?;
+        conditions::check_creation(&head.headers)?;
+        let mut spool = Spool::start(&self.directory, |_| Ok(())).await?;
         let fields = form::read(body, boundary, &mut spool).await?;
         let record = spool
             .finish(move |directory, file| {
@@ -111,18 +119,6 @@ impl Embedded {
         response.headers_mut().insert(LOCATION, record.address().location());
         Ok(response)
     }
-}
-
-/// A name can be written once, so a fragment or a framed body must not be taken for the file.
-fn check_body_is_the_file(head: &Parts) -> Result<(), Rejection> {
-    if head.headers.contains_key(CONTENT_RANGE) {
-        return Err(Rejection::invalid("a PUT must carry the whole file: Content-Range is not supported"));
-    }
-    let mut encodings = head.headers.get_all(CONTENT_ENCODING).iter().filter_map(|value| value.to_str().ok());
-    if encodings.any(|encoding| encoding.contains("aws-chunked")) {
-        return Err(Rejection::invalid("this store is not S3: the aws-chunked encoding is not supported"));
-    }
-    Ok(())
 }
 
 /// The next bytes of `body`, or `None` at its end. Trailers are ignored.

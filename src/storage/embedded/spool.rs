@@ -9,7 +9,6 @@ use tempfile::NamedTempFile;
 use tokio::runtime::Handle;
 use tokio::task::{JoinHandle, spawn_blocking};
 
-use super::address::Address;
 use super::directory::Directory;
 use super::{Rejection, incoming, on_disk};
 
@@ -28,13 +27,14 @@ pub(super) struct Spool {
 }
 
 impl Spool {
-    /// Refuses at once if the `destination` is known and taken.
-    pub(super) async fn start(directory: &Arc<Directory>, destination: Option<Address>) -> Result<Self, Rejection> {
+    /// `check` runs first, in the same trip to the disk, and may refuse the upload.
+    pub(super) async fn start(
+        directory: &Arc<Directory>,
+        check: impl FnOnce(&Directory) -> Result<(), Rejection> + Send + 'static,
+    ) -> Result<Self, Rejection> {
         let directory = Arc::clone(directory);
         on_disk(move || {
-            if let Some(address) = destination {
-                directory.check_free(&address)?;
-            }
+            check(&directory)?;
             let file = Arc::new(Incoming(Some(incoming::create(&directory.incoming(), "")?)));
             Ok(Self { directory, file, gathered: Vec::new(), writing: None, unsynced: 0 })
         })
