@@ -1,6 +1,7 @@
-"""examples/fluxer.toml against the tables of Fluxer's rate-limit documentation."""
+"""examples/fluxer.toml against the tables of Fluxer's rate-limit documentation, and against its source."""
 
 import itertools
+import re
 import time
 import tomllib
 
@@ -45,6 +46,39 @@ TABLE = [
     ("phone:remove", 10, 60, "DELETE /users/@me/phone"),
 ]
 
+# The same for requests that only the source tells of.
+FROM_SOURCE = [
+    ("auth:register", 10, 10, "POST /auth/username-suggestions"),
+    ("auth:login:mfa", 5, 60, "POST /auth/login/mfa/webauthn/authentication-options"),
+    ("auth:reset:validate", 20, 60, "GET /auth/reset/token"),
+    ("auth:verify:resend", 10, 60, "POST /auth/verify/resend"),
+    ("channel:read::channel_id", 100, 10, "GET /channels/7/slowmode"),
+    ("channel:read::channel_id", 100, 10, "GET /channels/7/rtc-regions"),
+    ("channel:update::channel_id", 20, 10, "PATCH /channels/7"),
+    ("channel:update::channel_id", 20, 10, "PUT /channels/7/recipients/2"),
+    ("channel:update::channel_id", 20, 10, "DELETE /channels/7/permissions/2"),
+    ("channel:delete::channel_id", 20, 10, "DELETE /channels/7"),
+    ("channel:pins::channel_id", 20, 10, "GET /channels/7/messages/pins"),
+    ("channel:pins::channel_id", 20, 10, "POST /channels/7/pins/ack"),
+    ("channel:attachment:upload::channel_id", 10, 10, "POST /channels/7/attachments"),
+    ("channel:attachment:upload::channel_id", 10, 10, "POST /channels/7/attachments/complete"),
+    ("channel:messages:bulk_read", 20, 10, "POST /channels/messages/bulk"),
+    ("channel:message:create::channel_id", 20, 10, "POST /channels/7/messages/schedule"),
+    ("channel:read_state:delete::channel_id", 40, 10, "DELETE /channels/7/messages/ack"),
+    ("channel:message:bulk_delete::channel_id", 10, 10, "POST /channels/7/messages/bulk-delete-mine"),
+    ("channel:message:purge::channel_id", 2, 60, "POST /channels/7/messages/purge"),
+    ("channel:message:read::channel_id", 100, 10, "GET /channels/7/messages/2"),
+    ("channel:message:delete::channel_id", 20, 10, "DELETE /channels/7/messages/2/attachments/3"),
+    ("channel:message:ack::channel_id", 100, 10, "POST /channels/7/messages/2/ack"),
+    ("channel:message:crosspost::channel_id", 5, 5, "POST /channels/7/messages/2/crosspost"),
+    ("channel:message:crosspost_source::channel_id", 20, 10, "GET /channels/7/messages/2/crosspost-source"),
+    ("channel:reactions::channel_id", 30, 10, "DELETE /channels/7/messages/2/reactions"),
+    ("channel:call:update::channel_id", 10, 10, "POST /channels/7/call/end"),
+    ("mfa:webauthn:registration_options", 20, 10, "POST /users/@me/mfa/webauthn/credentials/registration-options"),
+    ("mfa:webauthn:update", 20, 10, "PATCH /users/@me/mfa/webauthn/credentials/3"),
+    ("phone:send_verification", 5, 60, "POST /users/@me/phone/inbound-challenge"),
+]
+
 
 @pytest.fixture
 def start(bytegate, storage, ledger):
@@ -64,14 +98,41 @@ def send(connection: Connection, request: str, user: str, body: bytes | None = N
         time.sleep(reply.json()["retry_after"])
 
 
-def test_the_example_has_the_documented_figures():
+def test_the_example_has_fluxers_figures():
     buckets = tomllib.loads(EXAMPLE)["buckets"]
-    for name, limit, seconds, _ in TABLE:
+    for name, limit, seconds, _ in TABLE + FROM_SOURCE:
         assert (buckets[name]["algorithm"], buckets[name]["limit"], buckets[name]["reset_after"]) == (
             "gcra",
             limit,
             seconds,
         ), name
+
+
+def test_each_request_has_one_counter_with_and_without_v1(start, storage):
+    # Nothing refills, and the global limits are never the nearest.
+    text = re.sub(r"limit = \d+, reset_after = 1,", "limit = 10000, reset_after = 1,", EXAMPLE)
+    gate = start(re.sub(r"reset_after = \d+", 'reset_after = "30d"', text))
+    for number, (name, limit, _, request) in enumerate(TABLE + FROM_SOURCE, 10):
+        method, target = request.split()
+        for spent, path in enumerate(["/v1" + target, target], 1):
+            reply = gate.request(method, path, None, {"Authorization": request}, f"127.0.0.{number}")
+            assert (reply.status, reply.headers.get("x-ratelimit-bucket")) == (200, name), path
+            assert (reply.number("x-ratelimit-remaining"), storage.requests[-1].target) == (limit - spent, path)
+    for path in ("/v1/guilds/1", "/guilds/1", "/.well-known/fluxer"):
+        assert gate.get(path).status == 200, path
+
+
+def test_every_route_has_its_twin_under_v1():
+    *routes, rest = tomllib.loads(EXAMPLE)["routes"]
+    assert rest["path"] == "/*"
+    assert [route | {"path": "/v1" + route["path"]} for route in routes[::2]] == routes[1::2]
+
+
+def test_scheduled_and_edited_messages_draw_on_the_channels_bytes(start):
+    gate = start(EXAMPLE.replace('"1GB", reset_after = "1h"', '100, reset_after = "30d"'))
+    assert gate.request("POST", "/v1/channels/7/messages/schedule", b"x" * 60).status == 200
+    refused = gate.request("PATCH", "/v1/channels/7/messages/2", b"x" * 60)
+    assert (refused.status, refused.headers["x-ratelimit-bucket"]) == (429, "channel:uploads")
 
 
 def test_every_limit_is_reached(start, storage):
