@@ -9,7 +9,9 @@ use super::routes::DIALECTS;
 use super::units::format_size;
 use crate::ledger::Topology;
 use crate::policy::{Bucket, Route, Tier};
+use crate::proxy::RouteSettings;
 use crate::quota::{Algorithm, Limits};
+use crate::storage::Target;
 
 impl Config {
     /// The listeners, routes, buckets and tiers, with every default filled in.
@@ -75,7 +77,24 @@ impl Config {
             or(route.buckets.iter().map(|&at| buckets[at].name.as_str()).collect(), "(unmetered)"),
             dialect.map(|(name, _)| *name).collect(),
             format!("-> {}", self.proxy.routes[index].storage),
+            self.route_options(index, route),
         ]
+    }
+
+    /// What sets a route apart from the usual, such as "response timeout 1h, keeps %2F".
+    fn route_options(&self, index: usize, route: &Route) -> String {
+        let RouteSettings { storage, timeouts, .. } = &self.proxy.routes[index];
+        let timeout = |name, own: Duration, usual| {
+            (own != usual).then(|| format!("{name} timeout {}", humantime::format_duration(own)))
+        };
+        let options = [
+            matches!(storage, Target::Http(target) if target.rewrite_destination)
+                .then(|| "rewrites Destination".into()),
+            timeout("response", timeouts.response, self.proxy.timeouts.response),
+            timeout("body_idle", timeouts.body_idle, self.proxy.timeouts.body_idle),
+            route.keeps_encoded_slash.then(|| "keeps %2F".into()),
+        ];
+        options.into_iter().flatten().collect::<Vec<_>>().join(", ")
     }
 }
 

@@ -125,11 +125,12 @@ impl Config {
         let admin = root.read("admin", |node| services::admin(node, listen))?;
         let has_api = admin.as_ref().is_some_and(|admin| admin.api_key.is_some());
         let dialect = root.read("dialect", |node| node.choice(routes::DIALECTS))?.unwrap_or_default();
+        let timeouts = proxy::timeouts(&root)?;
         let (limits, max_counters) = proxy::limits(&root)?;
 
         let buckets = buckets::read(&root)?;
         let identity = client::read(&root)?;
-        let routes = routes::read(&root, &buckets, dialect)?;
+        let routes = routes::read(&root, &buckets, dialect, &timeouts)?;
         if routes.routes.is_empty() && !has_api {
             return Err(root.missing("routes", routes::EXAMPLE));
         }
@@ -157,7 +158,7 @@ impl Config {
                 dialect,
                 cors: root.read("cors", proxy::cors)?,
                 endpoints: proxy::endpoints(&root)?,
-                timeouts: proxy::timeouts(&root)?,
+                timeouts,
                 limits,
                 zero_copy: root.read("zero_copy", |node| node.boolean())?.unwrap_or(true),
             },

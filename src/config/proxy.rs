@@ -8,11 +8,13 @@ use super::ConfigError;
 use super::node::Node;
 use super::table::Table;
 use crate::ledger::LedgerSettings;
-use crate::proxy::{Endpoints, ResourceLimits, Timeouts};
+use crate::proxy::{Endpoints, ResourceLimits, RouteTimeouts, Timeouts};
 use crate::quota::MAX_AMOUNT;
 use crate::reply::{Cors, Origins};
 
 const TIMEOUTS: &[&str] = &["header", "idle", "body_idle", "connect", "response", "linger", "drain"];
+
+const ROUTE_TIMEOUTS: &[&str] = &["response", "body_idle"];
 
 const LIMITS: &[&str] = &[
     "head_size",
@@ -99,6 +101,19 @@ pub(super) fn timeouts(root: &Table<'_>) -> Result<Timeouts, ConfigError> {
     table.update("linger", &mut timeouts.linger, Node::duration_or_zero)?;
     table.update("drain", &mut timeouts.drain, Node::duration_or_zero)?;
     Ok(timeouts)
+}
+
+/// A route's `timeouts`, with the `usual` ones for what it leaves out.
+pub(super) fn route_timeouts(route: &Table<'_>, usual: &Timeouts) -> Result<RouteTimeouts, ConfigError> {
+    let table = route.map("timeouts")?;
+    if let Some(node) = TIMEOUTS.iter().filter(|key| !ROUTE_TIMEOUTS.contains(key)).find_map(|key| table.get(key)) {
+        return Err(node.error("a route can set only `response` and `body_idle`; move this to [timeouts]"));
+    }
+    let table = table.only(ROUTE_TIMEOUTS)?;
+    Ok(RouteTimeouts {
+        body_idle: table.read("body_idle", Node::duration)?.unwrap_or(usual.body_idle),
+        response: table.read("response", Node::duration)?.unwrap_or(usual.response),
+    })
 }
 
 /// The proxy's limits, and the most counters to keep in memory.

@@ -6,10 +6,11 @@ use super::ConfigError;
 use super::buckets::Buckets;
 use super::error::suggestion;
 use super::node::Node;
+use super::proxy::route_timeouts;
 use super::storage::Storages;
 use super::table::Table;
 use crate::policy::{PathPattern, Per, Policy, Route};
-use crate::proxy::RouteSettings;
+use crate::proxy::{RouteSettings, Timeouts};
 use crate::reply::Dialect;
 use crate::storage::Target;
 
@@ -19,7 +20,11 @@ pub(super) const DIALECTS: &[(&str, Dialect)] =
 pub(super) const EXAMPLE: &str =
     r#"a [[routes]] table with path = "/*" and its buckets; `bytegate init` writes an example"#;
 
-const KEYS: &[&str] = &["methods", "host", "path", "buckets", "global", "dialect", "storage"];
+const KEYS: &[&str] =
+    &["methods", "host", "path", "buckets", "global", "dialect", "storage", "timeouts", "encoded_slash"];
+
+/// Whether storage is known to keep `%2F` in its segment.
+const ENCODED_SLASHES: &[(&str, bool)] = &[("either", false), ("keep", true)];
 
 /// Those of HTTP and WebDAV. Others are allowed, with a warning.
 const METHODS: &str =
@@ -44,7 +49,12 @@ impl Routes<'_> {
     }
 }
 
-pub(super) fn read<'a>(root: &Table<'a>, buckets: &Buckets<'_>, dialect: Dialect) -> Result<Routes<'a>, ConfigError> {
+pub(super) fn read<'a>(
+    root: &Table<'a>,
+    buckets: &Buckets<'_>,
+    dialect: Dialect,
+    timeouts: &Timeouts,
+) -> Result<Routes<'a>, ConfigError> {
     if let Some(node) = root.get("routes").filter(|node| !node.is_list()) {
         return Err(node.error("routes are a list; start each one with [[routes]], in double brackets"));
     }
@@ -55,17 +65,33 @@ pub(super) fn read<'a>(root: &Table<'a>, buckets: &Buckets<'_>, dialect: Dialect
     for node in &routes.nodes {
         let table = node.table(KEYS)?;
         let path = table.require("path", r#""/uploads/*""#)?.parsed()?;
+        let storage = table.read("storage", |node| storages.read(node))?.unwrap_or_else(|| usual.clone());
         routes.routes.push(Route {
             methods: table.read("methods", |node| node.each(method))?.unwrap_or_default(),
             host: table.read("host", Node::parsed)?,
             buckets: route_buckets(&table, &path, buckets, &globals)?,
+            keeps_encoded_slash: keeps_encoded_slash(&table, &path, &storage)?,
             path,
         });
-        let storage = table.read("storage", |node| storages.read(node))?.unwrap_or_else(|| usual.clone());
         let dialect = table.read("dialect", |node| node.choice(DIALECTS))?.unwrap_or(dialect);
-        routes.settings.push(RouteSettings { dialect, storage });
+        routes.settings.push(RouteSettings { dialect, storage, timeouts: route_timeouts(&table, timeouts)? });
     }
     Ok(routes)
+}
+
+fn keeps_encoded_slash(table: &Table<'_>, path: &PathPattern, storage: &Target) -> Result<bool, ConfigError> {
+    let keeps = table.read("encoded_slash", |node| match node.choice(ENCODED_SLASHES)? {
+        true if !matches!(storage, Target::Http(_)) => {
+            Err(node.error("applies only to storage with a `url`, since ours reads %2F as a slash; remove it"))
+        }
+        keeps => Ok(keeps),
+    })?;
+    match (keeps.unwrap_or(false), table.get("path")) {
+        (false, Some(node)) if path.has_encoded_slash() => Err(node.error(
+            r#"no request can match a segment that holds %2F; write a slash, or set encoded_slash = "keep" if storage reads it as part of a segment"#,
+        )),
+        (keeps, _) => Ok(keeps),
+    }
 }
 
 fn method(node: &Node<'_>) -> Result<Method, ConfigError> {

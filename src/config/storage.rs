@@ -12,7 +12,7 @@ const DEFAULT_DIRECTORY: &str = "data";
 /// Builds each distinct HTTP target once, since that may load the system's root certificates.
 #[derive(Default)]
 pub(super) struct Storages {
-    built: HashMap<(String, Option<String>, bool), Target>,
+    built: HashMap<(String, Option<String>, bool, bool), Target>,
 }
 
 impl Storages {
@@ -22,7 +22,7 @@ impl Storages {
     }
 
     pub(super) fn read(&mut self, node: &Node<'_>) -> Result<Target, ConfigError> {
-        let table = node.table(&["directory", "url", "ca_file", "rewrite_host"])?;
+        let table = node.table(&["directory", "url", "ca_file", "rewrite_host", "rewrite_destination"])?;
         match table.one_of(&["directory", "url"], r#"directory = "data" or url = "http://127.0.0.1:9000""#)? {
             ("url", url) => self.http(&table, url),
             (_, directory) => embedded(&table, directory),
@@ -31,18 +31,20 @@ impl Storages {
 
     fn http(&mut self, table: &Table<'_>, url: &Node<'_>) -> Result<Target, ConfigError> {
         let rewrite_host = table.read("rewrite_host", Node::boolean)?.unwrap_or(false);
-        let key = (url.string()?, table.read("ca_file", super::services::roots)?, rewrite_host);
+        let rewrite_destination = table.read("rewrite_destination", Node::boolean)?.unwrap_or(false);
+        let key = (url.string()?, table.read("ca_file", super::services::roots)?, rewrite_host, rewrite_destination);
         if let Some(target) = self.built.get(&key) {
             return Ok(target.clone());
         }
-        let http = HttpTarget::new(&key.0, key.1.as_deref().map(str::as_bytes), rewrite_host)
+        let mut http = HttpTarget::new(&key.0, key.1.as_deref().map(str::as_bytes), rewrite_host)
             .map_err(|error| url.error(error))?;
+        http.rewrite_destination = rewrite_destination;
         Ok(self.built.entry(key).or_insert(Target::Http(http)).clone())
     }
 }
 
 fn embedded(table: &Table<'_>, directory: &Node<'_>) -> Result<Target, ConfigError> {
-    if let Some(node) = table.get("ca_file").or(table.get("rewrite_host")) {
+    if let Some(node) = table.get("ca_file").or(table.get("rewrite_host")).or(table.get("rewrite_destination")) {
         return Err(node.error("applies only to `url`; remove it"));
     }
     if directory.string()?.contains("://") {

@@ -12,7 +12,7 @@ pub(super) type Segments<'a> = SmallVec<[Cow<'a, [u8]>; 8]>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Reading {
     /// `%2F` separates segments.
-    encoded_slashes: bool,
+    pub encoded_slashes: bool,
     dots: Dots,
     /// `//` is merged first, so `..` never merely removes an empty segment.
     merge_first: bool,
@@ -30,6 +30,8 @@ enum Dots {
 impl Reading {
     /// The reading that routes are matched on.
     pub(super) const NORMAL: Self = Self { encoded_slashes: true, dots: Dots::All, merge_first: true };
+    /// That of routes with `encoded_slash = "keep"`.
+    pub(super) const KEEPING: Self = Self { encoded_slashes: false, ..Self::NORMAL };
 }
 
 /// A path that starts with `/` and holds no NUL.
@@ -97,16 +99,25 @@ impl<'a> RawPath<'a> {
         !(self.has_encoded_slash || self.has_dot_segment || self.has_separators)
     }
 
-    /// The readings that might give other segments than [`Reading::NORMAL`]. Most paths have none.
-    pub(super) fn other_readings(&self) -> impl Iterator<Item = Reading> {
+    pub(super) fn has_encoded_slash(&self) -> bool {
+        self.has_encoded_slash
+    }
+
+    /// Whether it has a `.` or `..` that is a segment only where `%2F` is a slash.
+    pub(super) fn hides_dot_segment(&self) -> bool {
+        let count = |at_encoded_slashes| split(self.bytes, at_encoded_slashes).filter_map(dots).count();
+        self.has_encoded_slash && self.has_dot_segment && count(true) > count(false)
+    }
+
+    /// The readings that might give different segments. For most paths that is only [`Reading::NORMAL`].
+    pub(super) fn readings(&self) -> impl Iterator<Item = Reading> {
         const RESOLUTIONS: [(Dots, bool); 5] =
             [(Dots::All, true), (Dots::None, true), (Dots::All, false), (Dots::Literal, true), (Dots::Literal, false)];
         let slashes = &[true, false][..if self.has_encoded_slash { 2 } else { 1 }];
         let resolutions = &RESOLUTIONS[..if self.has_dot_segment { RESOLUTIONS.len() } else { 1 }];
-        let readings = slashes.iter().flat_map(move |&encoded_slashes| {
+        slashes.iter().flat_map(move |&encoded_slashes| {
             resolutions.iter().map(move |&(dots, merge_first)| Reading { encoded_slashes, dots, merge_first })
-        });
-        readings.filter(|&reading| reading != Reading::NORMAL)
+        })
     }
 
     /// The path as servers see it that drop `;` parameters, take `\` for `/`, or do both. Most paths have neither.

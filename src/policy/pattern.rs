@@ -28,7 +28,7 @@ pub(crate) enum PatternError {
     ColonParam(String),
     #[error("{{{0}}} appears twice; rename one")]
     Repeated(String),
-    #[error("no request can match a segment that is . or .., or holds %2F or %00; remove it")]
+    #[error("no request can match a segment that is . or .., also beside a %2F, or holds %00; remove it")]
     Unmatchable,
     #[error("a path has at most {MOST_SEGMENTS} segments; end it with /*")]
     TooDeep,
@@ -61,6 +61,17 @@ impl PathPattern {
     /// Which segment is the parameter `name`.
     pub(crate) fn position(&self, name: &str) -> Option<usize> {
         self.segments.iter().position(|segment| segment.name.as_deref() == Some(name))
+    }
+
+    /// Whether a segment holds `%2F`, which can match only where that is no separator.
+    pub(crate) fn has_encoded_slash(&self) -> bool {
+        self.segments.iter().filter_map(|segment| segment.literal.as_ref()).any(|literal| literal.contains(&b'/'))
+    }
+
+    pub(super) fn matches(&self, segments: &[impl AsRef<[u8]>]) -> bool {
+        let fits = segments.len() == self.segments.len() || (self.open_ended && segments.len() > self.segments.len());
+        let mut pairs = self.segments.iter().zip(segments);
+        fits && pairs.all(|(own, given)| own.literal.as_ref().is_none_or(|literal| literal == given.as_ref()))
     }
 
     /// A path that matches, with `folder` for parameters and `file` for what varies at the end.
@@ -132,7 +143,7 @@ fn parse_literal(text: &str) -> Result<Vec<u8>, PatternError> {
         return Err(PatternError::Param);
     }
     let literal: Vec<u8> = percent_decode_str(text).collect();
-    if literal == b"." || literal == b".." || literal.contains(&b'/') || literal.contains(&0) {
+    if literal.split(|&byte| byte == b'/').any(|piece| matches!(piece, b"." | b"..")) || literal.contains(&0) {
         return Err(PatternError::Unmatchable);
     }
     Ok(literal)

@@ -18,6 +18,8 @@ pub(crate) struct Route {
     pub methods: Vec<Method>,
     pub host: Option<HostPattern>,
     pub path: PathPattern,
+    /// Its storage reads `%2F` as part of a segment.
+    pub keeps_encoded_slash: bool,
     /// Positions of its buckets, global ones included. The path has every parameter they are counted per.
     pub buckets: Vec<usize>,
 }
@@ -27,7 +29,8 @@ pub(crate) enum RouteError {
     #[error("no route matches this request")]
     NotFound,
     #[error(
-        "the path is ambiguous: its dot segments, encoded slashes, semicolons or backslashes change which limits apply"
+        "the path is ambiguous: its dot segments, encoded slashes, semicolons or backslashes change which limits apply; \
+         if storage reads %2F as part of a segment, set encoded_slash = \"keep\" on the routes that the path could match"
     )]
     Ambiguous,
     #[error("the path must start with / and hold no NUL")]
@@ -108,25 +111,54 @@ impl Router {
             None if method == Method::HEAD => self.find(Some(&Method::GET), host, segments),
             found => found,
         };
-        let segments = path.segments(Reading::NORMAL, self.depth);
-        let found = find(&segments);
-        let keyed = found.map_or(&[][..], |index| &self.compiled[index].keyed);
-        // Storage gets the path as it was sent, so its reading must lead to the same counters as ours.
-        let differs = |path: &RawPath<'_>, reading| {
-            let other = path.segments(reading, self.depth);
-            find(&other) != found || keyed.iter().any(|&at| other[at][..] != segments[at][..])
-        };
-        let others_differ = |path: &RawPath<'_>| path.other_readings().any(|reading| differs(path, reading));
-        let respelt_differs = |respelt: &Vec<u8>| {
-            RawPath::new(respelt).is_none_or(|path| differs(&path, Reading::NORMAL) || others_differ(&path))
-        };
-        if !path.has_one_reading() && (others_differ(&path) || path.respellings().iter().any(respelt_differs)) {
-            return Err(RouteError::Ambiguous);
+        let mut segments = path.segments(Reading::NORMAL, self.depth);
+        let mut found = find(&segments);
+        if !path.has_one_reading() {
+            if path.has_encoded_slash() {
+                let kept = path.segments(Reading::KEEPING, self.depth);
+                let route = find(&kept);
+                if route.or(found).is_some_and(|index| self.compiled[index].route.keeps_encoded_slash) {
+                    (segments, found) = (kept, route);
+                }
+            }
+            let agrees = |path: &RawPath<'_>| self.readings_agree(path, &segments, found, find);
+            let respelt_agrees = |respelt: &Vec<u8>| RawPath::new(respelt).is_some_and(|path| agrees(&path));
+            if !agrees(&path) || !path.respellings().iter().all(respelt_agrees) {
+                return Err(RouteError::Ambiguous);
+            }
         }
         let index = found.ok_or(RouteError::NotFound)?;
         let entry = &self.compiled[index];
-        let values = keyed.iter().map(|&at| scope_value(&segments[at])).collect();
+        let values = entry.keyed.iter().map(|&at| scope_value(&segments[at])).collect();
         Ok(Matched { index, pattern: entry.route.path.as_str(), entry, values })
+    }
+
+    /// Storage gets the path as it was sent, so its reading must lead to the same counters as ours,
+    /// which gave `segments` and `found`.
+    fn readings_agree(
+        &self,
+        path: &RawPath<'_>,
+        segments: &Segments<'_>,
+        found: Option<usize>,
+        find: impl Fn(&Segments<'_>) -> Option<usize>,
+    ) -> bool {
+        let entry = found.map(|index| &self.compiled[index]);
+        let keyed = entry.map_or(&[][..], |entry| &entry.keyed);
+        // Storage that keeps `%2F` may still make a file's path of the segment, and resolve the dots in it.
+        let kept = path.has_encoded_slash()
+            && entry.is_none_or(|entry| entry.route.keeps_encoded_slash)
+            && !path.hides_dot_segment();
+        path.readings().all(|reading| {
+            let other = path.segments(reading, self.depth);
+            let rival = find(&other);
+            if kept && reading.encoded_slashes {
+                // A route that may take `%2F` for a slash keeps its claim, unless it matches our reading
+                // too and so is just a fallback further down.
+                let rival = rival.map(|index| &self.compiled[index].route);
+                return rival.is_none_or(|rival| rival.keeps_encoded_slash || rival.path.matches(segments));
+            }
+            rival == found && keyed.iter().all(|&at| other[at] == segments[at])
+        })
     }
 
     /// Tries the route with the requests least likely to match any other. If earlier routes take

@@ -1,6 +1,7 @@
 //! What accompanies a request from its head to the end of its response.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use http::header::ORIGIN;
 use http::request::Parts;
@@ -24,6 +25,8 @@ pub(super) struct RequestGuard {
     pub method: Method,
     pub version: Version,
     pub dialect: Dialect,
+    /// How long the client may leave the response untaken.
+    pub body_idle: Duration,
     /// hyper has been given all of the response that there will be.
     pub delivered: bool,
     /// Why the request did not succeed; `None` so far, or for good.
@@ -49,6 +52,7 @@ impl RequestGuard {
             method: head.method.clone(),
             version: head.version,
             dialect: context.settings().dialect,
+            body_idle: context.settings().timeouts.body_idle,
             delivered: false,
             cause: None,
             log: context.services.recorder.logs().then(|| LogRecord::new(head)),
@@ -59,7 +63,10 @@ impl RequestGuard {
     }
 
     pub(super) fn record_route(&mut self, route: &Matched<'_>) {
-        self.dialect = self.context.settings().routes[route.index].dialect;
+        let settings = &self.context.settings().routes[route.index];
+        self.dialect = settings.dialect;
+        self.body_idle = settings.timeouts.body_idle;
+        self.connection.allow_pauses(self.body_idle);
         if let Some(log) = &mut self.log {
             log.route = route.pattern.into();
         }

@@ -29,7 +29,7 @@ use request_body::{ClientBody, RequestBody};
 pub(crate) use response_body::{HTTP2_SEND_BUFFER, MeteredResponseBody, with_send_timeout};
 pub(crate) use state::{
     BufferRead, CONNECTION_WINDOW, ClientConnection, ConfigSnapshot, Endpoints, ResourceLimits, RouteSettings,
-    STREAMS_PER_CONNECTION_WINDOW, Services, Settings, Timeouts,
+    RouteTimeouts, STREAMS_PER_CONNECTION_WINDOW, Services, Settings, Timeouts,
 };
 use upstream::ResponseSource;
 
@@ -54,30 +54,33 @@ pub(crate) fn handle(
             let Settings { policy, limits, .. } = context.settings();
             check_connection(&connection)?;
             let host = head::normalise(&mut head, summary, body.client.framed_length(), limits)?;
-            body.client.confirm_if_empty().await?;
             if let Some(own) = endpoints::respond(&context, &connection, &head) {
                 return Ok(own.await?.map(ResponseSource::Text));
             }
 
             // Match the route, identify the client, and write the head that storage will get.
-            let (upstream, forwarding) = {
+            let (upstream, forwarding, response_timeout) = {
                 let name = host.as_ref().and_then(|host| host.to_str().ok());
                 let route = policy.route(&head.method, name, head.uri.path()).map_err(no_route)?;
                 let peer = connection.peer(&context.snapshot);
                 let client = policy.identify(&peer, &head.headers, &head.uri);
+                let timeouts = context.settings().routes[route.index].timeouts;
                 guard.record_route(&route);
+                body.client.set_idle_timeout(timeouts.body_idle);
                 guard.account.open(policy.counters(&route, &client), &client.id, client.unverified);
                 let forwarding = match peer.trusted {
                     true => Forwarding::proxied(&connection, &mut head.headers, host, client.forwarded),
                     false => Forwarding::direct(&connection, &mut head.headers, host, summary, policy.ip_header()),
                 };
-                (context.upstream(route.index), forwarding)
+                (context.upstream(route.index), forwarding, timeouts.response)
             };
 
             // Admit, and send the metered body until storage answers.
+            body.client.confirm_if_empty().await?;
             guard.account.admit(body.client.declared()).await?;
             body.start(&guard.account, &context.services);
-            let mut request = upstream.prepare(head, summary, body.client.framed_length(), forwarding, &connection);
+            let length = body.client.framed_length();
+            let mut request = upstream.prepare(head, summary, length, forwarding, &connection, response_timeout);
             let sent = request.send(&mut body.metered(&mut guard.account), &context.services.recorder).await;
 
             // Refund, unless storage is still reading, and charge the download.
@@ -100,6 +103,8 @@ pub(crate) fn handle(
                 (refusal.render(guard.dialect).map(ResponseSource::Text), Some(refusal))
             }
         };
+        // Also for a request that had no route.
+        connection.allow_pauses(guard.body_idle);
         let upload_goes_on = response.body().wants_request_body();
         if upload_goes_on {
             body.client.send_continue();

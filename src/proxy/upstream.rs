@@ -3,13 +3,14 @@
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::request::Parts;
 use http::{Response, StatusCode};
 use hyper::body::Body;
 
-use super::head::{Forwarding, HeaderSummary, strip_hop_by_hop};
+use super::head::{Forwarding, HeaderSummary, Origins, strip_hop_by_hop};
 use super::request_body::MeteredRequestBody;
 use super::state::{ClientConnection, OpenTarget, Timeouts};
 use crate::net::BodyPart;
@@ -32,7 +33,8 @@ pub(super) struct HttpUpstream {
 #[expect(clippy::large_enum_variant, reason = "a box would cost every request to HTTP storage an allocation")]
 pub(super) enum UpstreamRequest<'a> {
     Embedded(&'a Embedded, Box<Parts>),
-    Http(&'a Rc<HttpUpstream>, Request),
+    /// With `Origins` if URLs in headers are rewritten.
+    Http(&'a Rc<HttpUpstream>, Request, Option<Box<Origins>>),
 }
 
 /// Storage's response, with what it means if that is not success.
@@ -43,7 +45,7 @@ impl Upstream {
         match target {
             OpenTarget::Embedded(store) => Upstream::Embedded(store.clone()),
             OpenTarget::Http(target) => {
-                let storage = HttpStorage::new(target.clone(), timeouts.connect, timeouts.response);
+                let storage = HttpStorage::new(target.clone(), timeouts.connect);
                 Upstream::Http(Rc::new(HttpUpstream { storage, warnings: Throttle::default() }))
             }
         }
@@ -51,18 +53,28 @@ impl Upstream {
 
     pub(super) fn prepare(
         &self,
-        head: Parts,
+        mut head: Parts,
         summary: HeaderSummary,
         length: Option<u64>,
         forwarding: Forwarding<'_>,
         connection: &ClientConnection,
+        response_timeout: Duration,
     ) -> UpstreamRequest<'_> {
         match self {
             Upstream::Embedded(store) => UpstreamRequest::Embedded(store, Box::new(head)),
             Upstream::Http(upstream) => {
-                let pinned = connection.pinned.get(upstream.storage.target(), summary.logs_in);
+                let target = upstream.storage.target();
+                let origins = target
+                    .rewrite_destination
+                    .then(|| {
+                        Origins::new(&head.headers, connection.socket.is_encrypted(), forwarding.is_proxied(), target)
+                    })
+                    .flatten();
+                origins.iter().for_each(|origins| origins.rewrite_request(&mut head.headers));
+                let pinned = connection.pinned.get(target, summary.logs_in);
                 let add_fields = |encoded: &mut _| forwarding.add_to(encoded);
-                UpstreamRequest::Http(upstream, upstream.storage.prepare(head, length, pinned, add_fields))
+                let request = upstream.storage.prepare(head, length, pinned, response_timeout, add_fields);
+                UpstreamRequest::Http(upstream, request, origins)
             }
         }
     }
@@ -75,11 +87,12 @@ impl UpstreamRequest<'_> {
         recorder: &Recorder,
     ) -> Result<Answered, Refusal> {
         match self {
-            UpstreamRequest::Http(upstream, request) => {
+            UpstreamRequest::Http(upstream, request, origins) => {
                 let outcome = upstream.storage.send(request, body).await;
                 let mut response = outcome.result.map_err(|error| upstream.refusal(error, outcome.starved))?;
                 recorder.storage_answered(outcome.sent_at);
                 strip_hop_by_hop(response.headers_mut());
+                origins.iter().for_each(|origins| origins.rewrite_response(response.headers_mut()));
                 let cause = cause_of(response.status(), outcome.starved);
                 Ok((response.map(|body| ResponseSource::Storage(body, upstream.clone())), cause))
             }

@@ -119,7 +119,7 @@ impl Connection {
         if self.permit.start_lingering(self.limits.lingering_connections) {
             let (time, silence) = match self.client.unread_body.get() {
                 // A refused client may pause as long as an admitted one.
-                true => (self.timeouts.linger, self.timeouts.body_idle),
+                true => (self.timeouts.linger, self.watchdog.body_idle(&self.client)),
                 false => (self.timeouts.linger.min(STRAY_TIME), STRAY_SILENCE),
             };
             linger(&self.client.socket, Linger { time, silence, bytes: self.limits.linger_size }).await;

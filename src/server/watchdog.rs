@@ -49,14 +49,20 @@ impl Watchdog {
         Self { timeouts, idle, next_look: since + timeouts.header, timer: LazyTimer::default() }
     }
 
+    /// How long the client may pause in a body, which depends on the routes it has asked for.
+    pub(super) fn body_idle(&self, client: &ClientConnection) -> Duration {
+        client.body_idle.get().unwrap_or(self.timeouts.body_idle)
+    }
+
     /// Gives an idle HTTP/2 client time to act on its GOAWAY, which it reads after all that came before.
     pub(super) fn extend(&mut self, client: &ClientConnection) {
+        let body_idle = self.body_idle(client);
         let Some(idle) = &mut self.idle else { return };
         idle.since = Instant::now();
         idle.timeout = match (idle.begun, client.response_bytes.get()) {
             (0, _) => UNUSED_GRACE,
             (_, ..NOTABLE_RESPONSES) => self.timeouts.header,
-            _ => self.timeouts.header.max(self.timeouts.body_idle),
+            _ => self.timeouts.header.max(body_idle),
         };
     }
 
@@ -66,7 +72,7 @@ impl Watchdog {
         if let Some(since) = socket.blocked_since().filter(|_| begun > 0) {
             self.idle = None;
             return socket
-                .poll_stalled(since, self.timeouts.body_idle, &mut self.timer, cx)
+                .poll_stalled(since, self.body_idle(client), &mut self.timer, cx)
                 .map(|()| TimeoutKind::Stuck);
         }
         if client.active.get() > 0 {

@@ -39,6 +39,8 @@ pub(crate) struct HttpTarget {
     pub(super) port: u16,
     pub(super) authority: HeaderValue,
     pub(super) rewrite_host: bool,
+    /// WebDAV's URLs in headers are to name storage's origin instead of ours.
+    pub rewrite_destination: bool,
     pub(super) tls: Option<(Arc<ClientConfig>, ServerName<'static>)>,
     ca_pem: Option<Arc<[u8]>>,
 }
@@ -72,14 +74,27 @@ impl HttpTarget {
             }
         };
         let authority = HeaderValue::from_str(authority.as_str()).map_err(|_| TargetError::NotHttp)?;
-        Ok(Self { host, port, authority, rewrite_host, tls, ca_pem: ca_pem.map(Arc::from) })
+        Ok(Self { host, port, authority, rewrite_host, rewrite_destination: false, tls, ca_pem: ca_pem.map(Arc::from) })
+    }
+
+    pub(crate) fn is_secure(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    pub(crate) fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// The `Host` that storage gets for a request that came with `host`.
+    pub(crate) fn host_header<'a>(&'a self, host: &'a str) -> &'a str {
+        self.authority.to_str().ok().filter(|_| self.rewrite_host).unwrap_or(host)
     }
 }
 
 impl PartialEq for HttpTarget {
     fn eq(&self, other: &Self) -> bool {
-        (&self.authority, self.rewrite_host, self.tls.is_some(), &self.ca_pem)
-            == (&other.authority, other.rewrite_host, other.tls.is_some(), &other.ca_pem)
+        (&self.authority, self.rewrite_host, self.rewrite_destination, self.tls.is_some(), &self.ca_pem)
+            == (&other.authority, other.rewrite_host, other.rewrite_destination, other.tls.is_some(), &other.ca_pem)
     }
 }
 

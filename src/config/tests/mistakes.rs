@@ -74,6 +74,20 @@ fn buckets() {
 }
 
 #[test]
+fn route_options() {
+    let http = |keys: &str| route(&format!("{keys}\nstorage.url = 'http://storage'"));
+    fails(&http("path = '/'\ntimeouts = 60"), "5: routes[0].timeouts", "table");
+    fails(&http("path = '/'\ntimeouts.response = 0"), "5: routes[0].timeouts.response", "at least 1ms");
+    fails(&http("path = '/'\ntimeouts.respons = 1"), "5: routes[0].timeouts.respons", "did you mean `response`?");
+    fails(&http("path = '/'\ntimeouts.idle = 1"), "5: routes[0].timeouts.idle", "move this to [timeouts]");
+    fails(&http("path = '/'\nencoded_slash = true"), "5: routes[0].encoded_slash", r#"["either", "keep"]"#);
+    fails(&http("path = '/a%2Fb'"), "4: routes[0].path", r#"encoded_slash = "keep""#);
+    fails(&http("path = '/a%2F..'\nencoded_slash = 'keep'"), "4: routes[0].path", "no request can match");
+    fails(&route("path = '/'\nencoded_slash = 'keep'"), "5: routes[0].encoded_slash", "reads %2F as a slash");
+    fails("[storage]\ndirectory = 'data'\nrewrite_destination = true", "3: storage.rewrite_destination", "`url`");
+}
+
+#[test]
 fn routes() {
     fails("[routes]\npath = '/'", "1: routes", "double brackets");
     fails("[[routes]]\npath = '/'", "1: routes[0]", "[] to pass unmetered");

@@ -82,6 +82,63 @@ fn semicolons_and_backslashes_cannot_move_a_request_to_a_looser_route() {
     }
 }
 
+/// Routes to HTTP storage; a path that ends in `!` keeps encoded slashes. All are counted per `{p}` if they have it.
+fn keeping(paths: &[&str]) -> Arc<Policy> {
+    let table = |path: &&str| {
+        let (path, slash) = path.strip_suffix('!').map_or((*path, "either"), |path| (path, "keep"));
+        let buckets = if path.contains("{p}") { "'b'" } else { "" };
+        format!("{{ path = '{path}', encoded_slash = '{slash}', buckets = [{buckets}] }}")
+    };
+    policy(&format!(
+        "storage.url = 'http://storage'
+         buckets.b = {{ reset_after = 1, limit = 1, per = ['{{p}}'] }}
+         routes = [{}]",
+        paths.iter().map(table).collect::<Vec<_>>().join(",")
+    ))
+}
+
+#[test]
+fn a_route_that_keeps_encoded_slashes_reads_them_as_part_of_a_segment() {
+    let policy = keeping(&["/p/{q=own%2Fapp}/*!", "/p/{p}/files/*!", "/p/{p}/*!", "/npm/{p}!"]);
+    let cases = [
+        ("/p/own%2fapp/files/a", Ok(0)),
+        ("/p/team%2Fapp/files/a%2Fb", Ok(1)),
+        ("/p/team%2Fapp/files/a/../b;c", Ok(1)),
+        ("/p/team/files/a%2F..%2Fb", Ok(1)),
+        ("/p/own/app/files", Ok(2)),
+        ("/p/team%2Ffiles/a", Ok(2)),
+        ("/npm/@scope%2Fname", Ok(3)),
+        ("/npm/%2F", Ok(3)),
+        ("/npm%2Fname", Err(NotFound)),
+        ("/p/team%2Fapp/../other/files/a", Err(Ambiguous)),
+        ("/p/team%2Fapp;x/files/a", Err(Ambiguous)),
+        ("/p/team%2F.%2Fapp/files/a", Err(Ambiguous)),
+        ("/p/x%2F%2e%2E%2Fteam%2Fapp/files/a", Err(Ambiguous)),
+        ("/p/team/files/..%2F..%2Fother/files/a", Err(Ambiguous)),
+        ("/p/team/files/..%2F..;x/other/files/a", Err(Ambiguous)),
+    ];
+    for (path, expected) in cases {
+        assert_eq!(put(&policy, path), expected, "{path}");
+    }
+}
+
+#[test]
+fn keeping_encoded_slashes_is_no_way_round_a_route_that_does_not() {
+    for (paths, path, expected) in [
+        (&["/strict/*", "/*!"][..], "/strict%2Fa", Err(Ambiguous)),
+        (&["/{p}!", "/strict/*", "/*"], "/strict%2Fa", Err(Ambiguous)),
+        (&["/p/{q}/strict", "/p/{p}/*!"], "/p/a%2Fb/strict", Err(Ambiguous)),
+        (&["/p/{p}/files/*!", "/*"], "/p/a%2Ffiles/b", Err(Ambiguous)),
+        (&["/free/*!", "/*"], "/free/..%2Fa", Err(Ambiguous)),
+        (&["/free/*!", "/*"], r"/free/a%2F..\..\b", Err(Ambiguous)),
+        (&["/p/{p}/files/*!", "/*"], "/p/a%2Fb/files/c", Ok(0)),
+        (&["/p/{p}/files/*!", "/p/{p}/*"], "/p/a%2Fb/files/c", Ok(0)),
+        (&["/p/{p}/files/*!", "/*"], "/p/a%2Fb/issues", Ok(1)),
+    ] {
+        assert_eq!(put(&keeping(paths), path), expected, "{path} in {paths:?}");
+    }
+}
+
 #[test]
 fn hosts_match_whatever_their_case_port_or_final_dot() {
     let policy = routes(&[
@@ -137,11 +194,27 @@ fn a_clean_path_is_read_without_allocating_however_long_it_is() {
     let path = RawPath::new(text.as_bytes()).unwrap();
     let segments = path.segments(Reading::NORMAL, 4);
     assert!(!segments.spilled() && segments.iter().all(|segment| matches!(segment, Cow::Borrowed(b"a.b"))));
-    assert_eq!((path.other_readings().count(), path.respellings().capacity()), (0, 0));
+    assert_eq!((path.readings().count(), path.respellings().capacity()), (1, 0));
 }
 
 proptest! {
     #![proptest_config(seeded())]
+
+    #[test]
+    fn the_route_taken_is_the_first_for_storage_that_keeps_encoded_slashes(
+        table in vec(select(&["/a/*", "/a/*!", "/{p}", "/{p}!", "/{p}/b", "/{p}/b!", "/a/{p}/*!", "/*", "/*!"][..]), 1..5),
+        request in vec(select(&["/a", "/b", "%2Fa", "%2fb", "/..", "%2F.."][..]), 0..4),
+    ) {
+        let (policy, text) = (keeping(&table), format!("/a{}", request.concat()));
+        if let Ok(index) = put(&policy, &text) {
+            let path = RawPath::new(text.as_bytes()).unwrap();
+            let trusted = table[index].ends_with('!') && !path.hides_dot_segment();
+            for reading in path.readings().filter(|reading| !(trusted && reading.encoded_slashes && path.has_encoded_slash())) {
+                let segments = path.segments(reading, usize::MAX);
+                prop_assert_eq!(policy.routes().position(|route| route.path.matches(&segments)), Some(index));
+            }
+        }
+    }
 
     #[test]
     fn the_trie_finds_what_trying_routes_in_order_finds(

@@ -72,6 +72,10 @@ impl<'a> Forwarding<'a> {
         Self { connection, host: host.filter(|_| !headers.contains_key(HOST)), reported: Some(Box::new(reported)) }
     }
 
+    pub(in crate::proxy) fn is_proxied(&self) -> bool {
+        self.reported.is_some()
+    }
+
     pub(in crate::proxy) fn add_to(self, head: &mut RequestHead) {
         let peer = &self.connection.address_text;
         let reported = self.reported.as_deref();

@@ -1,10 +1,12 @@
 //! Reading a request's head, and the few changes that heads undergo on their way through.
 
+mod destination;
 mod forwarding;
 mod hop_by_hop;
 mod rewrite;
 mod summary;
 
+pub(super) use destination::Origins;
 pub(super) use forwarding::{Forwarding, remove_forwarding_claims};
 pub(super) use hop_by_hop::{asks_to_close, strip_hop_by_hop};
 pub(super) use rewrite::{encode_interim, normalise};

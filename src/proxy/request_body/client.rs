@@ -120,6 +120,10 @@ impl ClientBody {
         self.expects_continue && self.received == 0
     }
 
+    pub(in crate::proxy) fn set_idle_timeout(&mut self, idle: Duration) {
+        self.timeout.idle = idle;
+    }
+
     /// Pauses the read timeout while the proxy, not the client, causes the delay.
     pub(in crate::proxy) fn pause(&mut self) {
         self.timeout.stop_waiting();

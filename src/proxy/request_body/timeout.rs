@@ -14,7 +14,7 @@ const IDLE_TIMEOUTS_PER_REVIEW: u32 = 10;
 
 /// Counts only time spent waiting for the client: never backpressure, the ledger or pacing.
 pub(super) struct ReadTimeout {
-    idle: Duration,
+    pub idle: Duration,
     least_rate: u64,
     waiting_since: Option<Instant>,
     /// Since the last review.

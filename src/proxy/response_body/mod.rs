@@ -54,7 +54,7 @@ impl MeteredResponseBody {
             && guard.version == Version::HTTP_11
             && batcher.is_none();
         if guard.version == Version::HTTP_2 {
-            set_awaiting_client(true);
+            set_awaiting_client(true, guard.body_idle);
         }
         Self {
             frames: Frames::new(source, may_splice),
@@ -140,13 +140,13 @@ impl MeteredResponseBody {
     fn poll_http2(&mut self, cx: &mut Context<'_>) -> Poll<NextFrame> {
         if self.rest.is_empty() {
             let polled = self.poll_next(cx);
-            set_awaiting_client(polled.is_ready());
+            set_awaiting_client(polled.is_ready(), self.guard.body_idle);
             match ready!(polled).transpose()?.map(Frame::into_data) {
                 Some(Ok(data)) => self.rest = data,
                 other => return Poll::Ready(other.and_then(Result::err).map(Ok)),
             }
         }
-        set_awaiting_client(true);
+        set_awaiting_client(true, self.guard.body_idle);
         let data = self.rest.split_to(self.rest.len().min(LARGEST_FRAME));
         self.guard.connection.response_bytes.update(|bytes| bytes + data.len() as u64);
         Poll::Ready(Some(Ok(Frame::data(data))))

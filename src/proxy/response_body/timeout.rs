@@ -21,18 +21,18 @@ pub(crate) const HTTP2_SEND_BUFFER: usize = 128 * 1024;
 const LONGEST_TURN: u64 = 2 * HTTP2_SEND_BUFFER as u64;
 
 tokio::task_local! {
-    /// Since when the response of this task's stream has been waiting for the client.
-    static AWAITING_CLIENT: Cell<Option<Instant>>;
+    /// Since when the response of this task's stream has been waiting for the client, and how long it may.
+    static AWAITING_CLIENT: Cell<Option<(Instant, Duration)>>;
 }
 
-pub(super) fn set_awaiting_client(awaiting: bool) {
+pub(super) fn set_awaiting_client(awaiting: bool, timeout: Duration) {
     // Outside a stream's task there is nobody to tell.
-    let _ = AWAITING_CLIENT.try_with(|since| since.set(awaiting.then(Instant::now)));
+    let _ = AWAITING_CLIENT.try_with(|wait| wait.set(awaiting.then(|| (Instant::now(), timeout))));
 }
 
-/// Runs a stream's task, and drops it, which resets the stream, if its response is left for `timeout`.
+/// Runs a stream's task, and drops it, which resets the stream, if its response is left for too long.
 /// While the stream may only be waiting its turn, the client's taking any data counts as progress.
-pub(crate) async fn with_send_timeout(stream: impl Future, connection: Rc<ClientConnection>, timeout: Duration) {
+pub(crate) async fn with_send_timeout(stream: impl Future, connection: Rc<ClientConnection>) {
     let mut stream = pin!(stream);
     let mut timer = LazyTimer::default();
     // The start of the present wait, and the connection's `response_bytes` then.
@@ -41,7 +41,7 @@ pub(crate) async fn with_send_timeout(stream: impl Future, connection: Rc<Client
         if stream.as_mut().poll(cx).is_ready() {
             return Poll::Ready(());
         }
-        let Some(since) = AWAITING_CLIENT.with(Cell::get) else { return Poll::Pending };
+        let Some((since, timeout)) = AWAITING_CLIENT.with(Cell::get) else { return Poll::Pending };
         if wait.0 != since {
             wait = (since, connection.response_bytes.get());
         }

@@ -3,6 +3,7 @@
 use std::cell::{Cell, Ref, RefCell};
 use std::net::IpAddr;
 use std::rc::Rc;
+use std::time::Duration;
 
 use http::HeaderValue;
 
@@ -39,6 +40,8 @@ pub(crate) struct ClientConnection {
     pub begun: Cell<u64>,
     /// By `RequestGuard`: requests whose response is not yet wholly in hyper's hands.
     pub active: Cell<u32>,
+    /// By requests, through `allow_pauses`: what replaces `timeouts.body_idle` for the whole connection.
+    pub body_idle: Cell<Option<Duration>>,
     /// By `MeteredResponseBody`: bytes of HTTP/2 response bodies that hyper has been given.
     pub response_bytes: Cell<u64>,
     /// By `ClientBody`: HTTP/2 uploads that we are not reading just now, and that may have their window full.
@@ -76,6 +79,7 @@ impl ClientConnection {
             streams_opened: Cell::new(0),
             begun: Cell::new(0),
             active: Cell::new(0),
+            body_idle: Cell::new(None),
             response_bytes: Cell::new(0),
             held_back: Cell::new(0),
             read_buffers: RefCell::default(),
@@ -95,6 +99,13 @@ impl ClientConnection {
     /// Whether an HTTP/2 connection is not to be read until its held-back uploads have moved on.
     pub(crate) fn is_backed_up(&self) -> bool {
         self.held_back.get() > 0 && self.read_buffers.borrow().as_ref().is_some_and(|buffers| buffers.is_full())
+    }
+
+    /// Makes the connection as patient as a request's route. It stays more so while an earlier response
+    /// may be waiting too, which HTTP/2 does not show; its streams keep their own time as well.
+    pub(in crate::proxy) fn allow_pauses(&self, body_idle: Duration) {
+        let shared = self.speaks_http2.get() || self.socket.blocked_since().is_some();
+        self.body_idle.update(|earlier| earlier.filter(|_| shared).max(Some(body_idle)));
     }
 
     /// Whether the latest request's target had a `#`, which hyper cuts off with all that follows.

@@ -12,6 +12,6 @@ pub(super) use connection::address_text;
 pub(crate) use connection::{ClientConnection, STREAMS_PER_CONNECTION_WINDOW};
 pub(crate) use read_buffers::{BufferRead, CONNECTION_WINDOW};
 pub(crate) use services::Services;
-pub(crate) use settings::{Endpoints, ResourceLimits, RouteSettings, Settings, Timeouts};
+pub(crate) use settings::{Endpoints, ResourceLimits, RouteSettings, RouteTimeouts, Settings, Timeouts};
 pub(crate) use snapshot::ConfigSnapshot;
 pub(super) use snapshot::OpenTarget;

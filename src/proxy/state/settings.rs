@@ -23,6 +23,14 @@ pub(crate) struct Settings {
 pub(crate) struct RouteSettings {
     pub dialect: Dialect,
     pub storage: Target,
+    pub timeouts: RouteTimeouts,
+}
+
+/// Those of [`Timeouts`] that begin only once a request's route is known, so that a route can have its own.
+#[derive(Clone, Copy)]
+pub(crate) struct RouteTimeouts {
+    pub body_idle: Duration,
+    pub response: Duration,
 }
 
 /// Paths the proxy answers itself; `None` switches one off.

@@ -8,7 +8,6 @@ use std::convert::Infallible;
 use std::error::Error;
 use std::pin::Pin;
 use std::rc::Rc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -36,7 +35,7 @@ pub(super) async fn serve(connection: &mut Connection, stream: Stream, unread: B
     // What was read so far was searched as if it were HTTP/1.
     client.first_fragment.set(None);
     let stream = Http2Stream::new(stream, unread, client.clone());
-    let streams = Streams { client: client.clone(), send_timeout: connection.timeouts.body_idle };
+    let streams = Streams { client: client.clone() };
     let service =
         service_fn(move |request| proxy::handle(worker.context(), client.clone(), request).map(Ok::<_, Infallible>));
     let mut http = Builder::new(streams)
@@ -92,11 +91,10 @@ impl RefusedStreams {
 #[derive(Clone)]
 struct Streams {
     client: Rc<ClientConnection>,
-    send_timeout: Duration,
 }
 
 impl<F: Future + 'static> hyper::rt::Executor<F> for Streams {
     fn execute(&self, stream: F) {
-        tokio::task::spawn_local(proxy::with_send_timeout(stream, self.client.clone(), self.send_timeout));
+        tokio::task::spawn_local(proxy::with_send_timeout(stream, self.client.clone()));
     }
 }

@@ -53,12 +53,11 @@ pub(crate) struct Outcome<E> {
 pub(crate) struct HttpStorage {
     dialer: Dialer,
     pool: Rc<Pool>,
-    response_timeout: Duration,
 }
 
 impl HttpStorage {
-    pub(crate) fn new(target: HttpTarget, connect_timeout: Duration, response_timeout: Duration) -> Self {
-        Self { dialer: Dialer::new(target, connect_timeout), pool: Rc::default(), response_timeout }
+    pub(crate) fn new(target: HttpTarget, connect_timeout: Duration) -> Self {
+        Self { dialer: Dialer::new(target, connect_timeout), pool: Rc::default() }
     }
 
     pub(crate) fn target(&self) -> &HttpTarget {
@@ -71,6 +70,7 @@ impl HttpStorage {
         head: Parts,
         length: Option<u64>,
         pinned: Option<PinnedPool>,
+        response_timeout: Duration,
         add_fields: impl FnOnce(&mut RequestHead),
     ) -> Request {
         let target = self.target();
@@ -81,7 +81,7 @@ impl HttpStorage {
             decoder: HeadDecoder::new(head.method == Method::HEAD, head.headers),
             method: head.method,
             length,
-            timeout: self.response_timeout,
+            timeout: response_timeout,
             uninvited: false,
             heard: false,
             large_since: None,
@@ -142,7 +142,7 @@ impl HttpStorage {
         let finished = head.body.remaining().is_some_and(|length| length <= connection.input.len() as u64);
         let goes_on = head.status.is_success() && !finished && !exchange.request_was_sent(&connection);
         let sender = goes_on.then(|| Box::new(exchange.sender.take()));
-        let mut response = Response::new(StorageBody::new(head.body, connection, pool, sender, self.response_timeout));
+        let mut response = Response::new(StorageBody::new(head.body, connection, pool, sender, exchange.timeout));
         *response.status_mut() = head.status;
         *response.headers_mut() = head.headers;
         if let Some(reason) = head.reason.and_then(|reason| ReasonPhrase::try_from(reason).ok()) {
