@@ -20,11 +20,12 @@ pub(super) const LIMIT_KEYS: &[&str] = &[
     "max_concurrent",
     "algorithm",
     "on_exceed",
+    "max_delay",
     "shadow",
 ];
 
 /// The keys that hold for every tier.
-pub(super) const SHAPE_KEYS: &[&str] = &["per", "global", "publish"];
+pub(super) const SHAPE_KEYS: &[&str] = &["per", "global", "publish", "refund_statuses"];
 
 const ALGORITHMS: &[(&str, Algorithm)] = &[("window", Algorithm::Window), ("gcra", Algorithm::Gcra)];
 const LONGEST_NAME: usize = 100;
@@ -88,6 +89,7 @@ fn bucket(name: &str, table: &Table<'_>) -> Result<Bucket, ConfigError> {
         limits,
         per: table.read("per", per)?.unwrap_or(Per { client: true, ..Per::default() }),
         global: table.read("global", Node::boolean)?.unwrap_or(false),
+        refund_statuses: table.read("refund_statuses", refund_statuses)?.map(Into::into),
         publish: match table.get("publish") {
             Some(node) if node.is(false) => None,
             Some(node) if !node.is(true) => Some(place(node)?),
@@ -111,10 +113,18 @@ pub(super) fn limits(table: &Table<'_>, mut limits: Limits) -> Result<Limits, Co
     table.update("max_concurrent", &mut limits.max_concurrent, optional(|node| node.integer(1..=u32::MAX)))?;
     table.update("algorithm", &mut limits.algorithm, |node| node.choice(ALGORITHMS))?;
     table.update("on_exceed", &mut limits.paced, |node| node.choice(&[("refuse", false), ("pace", true)]))?;
+    table.update("max_delay", &mut limits.max_delay, max_delay)?;
     table.update("shadow", &mut limits.shadow, Node::boolean)?;
     if limits.paced && limits.algorithm != Algorithm::Gcra {
         let place = table.get("on_exceed").or(table.get("algorithm")).map_or(&table.place, |node| &node.place);
         return Err(place.error(r#"pacing needs an even refill; set algorithm = "gcra", or on_exceed = "refuse""#));
+    }
+    if limits.max_delay > 0 && limits.algorithm != Algorithm::Gcra {
+        let place = table.get("max_delay").or(table.get("algorithm")).map_or(&table.place, |node| &node.place);
+        return Err(place.error(r#"delaying needs an even refill; set algorithm = "gcra", or max_delay = 0"#));
+    }
+    if let Some(node) = table.get("max_delay").filter(|_| limits.max_delay > 0 && limits.quota.requests.is_none()) {
+        node.place.warn(r#"only requests are delayed; add limit, or slow bytes with on_exceed = "pace""#);
     }
     let has_bytes = limits.quota.upload.is_some() || limits.quota.download.is_some();
     if let Some(node) = table.get("on_exceed").filter(|_| limits.paced && !has_bytes) {
@@ -125,6 +135,15 @@ pub(super) fn limits(table: &Table<'_>, mut limits: Limits) -> Result<Limits, Co
 
 fn period(node: &Node<'_>) -> Result<Micros, ConfigError> {
     node.duration().map(|duration| duration.as_micros() as Micros)
+}
+
+fn max_delay(node: &Node<'_>) -> Result<Micros, ConfigError> {
+    if node.is(false) { Ok(0) } else { node.duration_or_zero().map(|duration| duration.as_micros() as Micros) }
+}
+
+/// A 2xx means that storage has the file, which must not be free.
+fn refund_statuses(node: &Node<'_>) -> Result<Vec<u16>, ConfigError> {
+    node.list()?.iter().map(|item| item.integer(300..=599)).collect()
 }
 
 fn per(node: &Node<'_>) -> Result<Per, ConfigError> {

@@ -122,6 +122,8 @@ fn limits(limits: &Limits) -> String {
         limits.max_concurrent.map(|slots| format!("{slots} at once")),
         (limits.algorithm == Algorithm::Gcra).then(|| "gcra".into()),
         limits.paced.then(|| "paced".into()),
+        (limits.max_delay > 0)
+            .then(|| format!("delays up to {}", humantime::format_duration(Duration::from_micros(limits.max_delay)))),
         limits.shadow.then(|| "shadow".into()),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
@@ -133,7 +135,8 @@ fn whose(bucket: &Bucket) -> String {
     let parts: Vec<String> = fixed.into_iter().flatten().chain(params).collect();
     let owner =
         if parts.is_empty() { "shared by everyone".into() } else { format!("for each {}", parts.join(" and ")) };
-    if bucket.global { owner + ", global" } else { owner }
+    let refunds = bucket.refund_statuses.iter().flat_map(|statuses| statuses.iter()).map(|it| format!("refunds {it}"));
+    [owner].into_iter().chain(bucket.global.then(|| "global".into())).chain(refunds).collect::<Vec<_>>().join(", ")
 }
 
 fn count(number: u64, noun: &str) -> String {

@@ -2,6 +2,8 @@
 //!
 //! Keys are a stored format: instances of different versions share them through Redis.
 
+use std::sync::Arc;
+
 use compact_str::{CompactString, format_compact};
 use percent_encoding::percent_encode;
 
@@ -17,6 +19,8 @@ pub(crate) struct Bucket {
     pub limits: Limits,
     pub per: Per,
     pub global: bool,
+    /// Besides 5xx, the statuses of storage after which no uploaded byte counts.
+    pub refund_statuses: Option<Arc<[u16]>>,
     /// Its place in `GET /rate_limits`. No bucket's place may lie inside another's.
     pub publish: Option<Vec<String>>,
 }
@@ -37,6 +41,7 @@ pub(crate) struct AppliedBucket {
     pub global: bool,
     /// The counter's owner is the client's name, not its address.
     pub by_name: bool,
+    pub refund_statuses: Option<Arc<[u16]>>,
 }
 
 impl Bucket {
@@ -70,7 +75,12 @@ impl Bucket {
             scope.push_str(client.address_id());
         }
         let key = CounterKey { bucket: self.name.clone(), owner, scope };
-        AppliedBucket { counter: Counter { key, limits: limits.for_counter() }, global: self.global, by_name }
+        AppliedBucket {
+            counter: Counter { key, limits: limits.for_counter() },
+            global: self.global,
+            by_name,
+            refund_statuses: self.refund_statuses.clone(),
+        }
     }
 }
 

@@ -68,6 +68,11 @@ impl Policy {
         &self.identity.ip_header
     }
 
+    /// Whether clients are named by something that only S3 storage can verify.
+    pub(crate) fn reads_access_keys(&self) -> bool {
+        self.identity.reads_access_keys()
+    }
+
     /// Who sent a request. `peer` may date from before a reload.
     pub(crate) fn identify(&self, peer: &Peer, headers: &HeaderMap, uri: &Uri) -> Client {
         self.identity.identify(peer, headers, uri, &self.tiers)

@@ -2,6 +2,7 @@
 
 mod account;
 mod context;
+mod detach;
 mod endpoints;
 mod guard;
 mod head;
@@ -21,8 +22,9 @@ use hyper::body::Incoming;
 
 use crate::policy::RouteError;
 use crate::reply::{ClientFault, ProxyFault, Refusal};
-use account::Refund;
+use account::{AnswerDue, Refund};
 pub(crate) use context::ProxyContext;
+use detach::Detachable;
 use guard::RequestGuard;
 use head::{Forwarding, HeaderSummary};
 use request_body::{ClientBody, RequestBody};
@@ -47,8 +49,11 @@ pub(crate) fn handle(
     let summary = HeaderSummary::of(&head.headers, context.settings().policy.ip_header());
     let mut body = RequestBody::new(ClientBody::new(body, &head, summary, &connection, context.settings()));
     let mut guard = RequestGuard::new(context.clone(), connection.clone(), &head, summary);
+    let detachable =
+        context.settings().policy.reads_access_keys().then(|| (AnswerDue::default(), context.services.clone()));
+    let answer_due = detachable.as_ref().map(|(answer_due, _)| answer_due.clone());
 
-    Box::pin(async move {
+    let request = Box::pin(async move {
         let outcome: Result<_, Refusal> = async {
             // Check the request, and answer it here if it is not for storage.
             let Settings { policy, limits, .. } = context.settings();
@@ -67,7 +72,11 @@ pub(crate) fn handle(
                 let timeouts = context.settings().routes[route.index].timeouts;
                 guard.record_route(&route);
                 body.client.set_idle_timeout(timeouts.body_idle);
-                guard.account.open(policy.counters(&route, &client), &client.id, client.unverified);
+                guard.account.open(
+                    policy.counters(&route, &client),
+                    &client.id,
+                    answer_due.filter(|_| client.unverified),
+                );
                 let forwarding = match peer.trusted {
                     true => Forwarding::proxied(&connection, &mut head.headers, host, client.forwarded),
                     false => Forwarding::direct(&connection, &mut head.headers, host, summary, policy.ip_header()),
@@ -78,7 +87,7 @@ pub(crate) fn handle(
             // Admit, and send the metered body until storage answers.
             body.client.confirm_if_empty().await?;
             guard.account.admit(body.client.declared()).await?;
-            body.start(&guard.account, &context.services);
+            body.start(&guard.account, &context.services, &head.headers);
             let length = body.client.framed_length();
             let mut request = upstream.prepare(head, summary, length, forwarding, &connection, response_timeout);
             let sent = request.send(&mut body.metered(&mut guard.account), &context.services.recorder).await;
@@ -130,7 +139,11 @@ pub(crate) fn handle(
             None
         };
         response.map(|source| MeteredResponseBody::new(source, unsent, guard))
-    })
+    });
+    match detachable {
+        Some((answer_due, services)) => Box::pin(Detachable::new(request, answer_due, services)),
+        None => request,
+    }
 }
 
 /// Refuses a request for what only its connection knows about it.

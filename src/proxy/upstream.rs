@@ -16,7 +16,7 @@ use super::state::{ClientConnection, OpenTarget, Timeouts};
 use crate::net::BodyPart;
 use crate::reply::{Cause, ClientFault, Refusal, StorageFault};
 use crate::storage::embedded::{Embedded, FileBody, Rejection, RejectionKind, StoreError};
-use crate::storage::http::{ExchangeError, HttpStorage, Request, StorageBody, StorageError};
+use crate::storage::http::{BodySource, ExchangeError, HttpStorage, Request, StorageBody, StorageError};
 use crate::telemetry::{Recorder, Throttle};
 
 pub(super) enum Upstream {
@@ -91,16 +91,23 @@ impl UpstreamRequest<'_> {
                 let outcome = upstream.storage.send(request, body).await;
                 let mut response = outcome.result.map_err(|error| upstream.refusal(error, outcome.starved))?;
                 recorder.storage_answered(outcome.sent_at);
+                body.record_answer(response.status());
                 strip_hop_by_hop(response.headers_mut());
                 origins.iter().for_each(|origins| origins.rewrite_response(response.headers_mut()));
                 let cause = cause_of(response.status(), outcome.starved);
                 Ok((response.map(|body| ResponseSource::Storage(body, upstream.clone())), cause))
             }
             // Boxed, or every request would carry the state of an embedded upload.
-            UpstreamRequest::Embedded(store, head) => match Box::pin(store.handle(head, body)).await {
-                Ok(response) => Ok((response.map(|file| ResponseSource::File(Box::new(file))), None)),
+            UpstreamRequest::Embedded(store, head) => match Box::pin(store.handle(head, &mut *body)).await {
+                Ok(response) => {
+                    body.record_answer(response.status());
+                    Ok((response.map(|file| ResponseSource::File(Box::new(file))), None))
+                }
                 Err(StoreError::Body(cut)) => Err(cut),
-                Err(StoreError::Rejected(rejection)) => Err(embedded_refusal(rejection)),
+                Err(StoreError::Rejected(rejection)) => {
+                    body.record_answer(rejection.status);
+                    Err(embedded_refusal(rejection))
+                }
             },
         }
     }

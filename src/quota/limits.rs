@@ -99,6 +99,8 @@ pub(crate) struct Limits {
     pub max_concurrent: Option<u32>,
     /// Bytes over the quota wait for the refill instead of being refused. GCRA only.
     pub paced: bool,
+    /// How long a request over the quota may wait for the refill instead of being refused. GCRA only.
+    pub max_delay: Micros,
     /// A refusal is reported but not acted on.
     pub shadow: bool,
     /// Whether a charge can ever be given back. If not, no history is kept for that.
@@ -119,6 +121,7 @@ impl Limits {
             max_file_size: None,
             max_concurrent: None,
             paced: false,
+            max_delay: 0,
             shadow: false,
             refundable: true,
             in_force_since: MAX_AMOUNT,
@@ -128,7 +131,7 @@ impl Limits {
     /// These limits as a counter is held to them. A shadow bucket slows nothing, so a pace would let its
     /// debt grow without end; it reports the excess instead.
     pub(crate) fn for_counter(self) -> Self {
-        Self { paced: self.paced && !self.shadow, ..self }
+        if self.shadow { Self { paced: false, max_delay: 0, ..self } } else { self }
     }
 
     /// `None` for a window.

@@ -6,7 +6,7 @@ use super::{Algorithm, Amounts, Kind, Limits, MAX_AMOUNT, Meter, Micros, Rates, 
 /// The answer to "does this fit?".
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
-    /// It fits. Paced bytes must be held back for `pause` before they are sent.
+    /// It fits. Paced bytes and delayed requests must be held back for `pause` before they are sent.
     Admit { pause: Micros },
     /// It fits after `wait`, if nothing else is spent meanwhile.
     NotYet { kind: Kind, wait: Micros },
@@ -84,8 +84,7 @@ impl Usage {
         let mut changed = false;
         for kind in Kind::ALL {
             if let Some(rate) = rate(limits, kind).filter(|_| !limits.paces(kind)) {
-                let allowed = rate.capacity.max(limits.ceiling[kind]);
-                let excess = rate.level(self.meters[kind], now).saturating_sub(allowed);
+                let excess = rate.level(self.meters[kind], now).saturating_sub(limits.most_kept(kind));
                 self.meters[kind].used -= excess;
                 changed |= excess > 0;
             }
@@ -109,8 +108,10 @@ impl Usage {
                 return Verdict::Never { kind };
             } else {
                 let wait = self.wait_for_level(limits, kind, capacity - cost[kind], now);
-                if wait > longest.map_or(0, |(_, wait)| wait) {
-                    longest = Some((kind, wait));
+                let delay = if kind == Kind::Requests { wait.min(limits.max_delay) } else { 0 };
+                pause = pause.max(delay);
+                if wait - delay > longest.map_or(0, |(_, wait)| wait) {
+                    longest = Some((kind, wait - delay));
                 }
             }
         }
@@ -182,6 +183,13 @@ impl Limits {
     /// What is done about `verdict`: a shadow bucket refuses and slows nothing.
     pub(crate) fn enforce(&self, verdict: Verdict) -> Verdict {
         if self.shadow { Verdict::Admit { pause: 0 } } else { verdict }
+    }
+
+    /// GCRA use above this is forgiven. Delayed requests are charged before they fit, so it covers them.
+    pub(crate) fn most_kept(&self, kind: Kind) -> u64 {
+        let largest = self.quota[kind].unwrap_or(0).max(self.ceiling[kind]);
+        let delayed = (kind == Kind::Requests && self.max_delay > 0).then(|| self.refill_in(kind, self.max_delay));
+        delayed.flatten().map_or(largest, |delayed| largest.saturating_add(delayed).saturating_add(1).min(MAX_AMOUNT))
     }
 
     /// How much of `kind` comes back in `time`, if it comes back evenly.

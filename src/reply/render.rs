@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::fmt;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{CONTENT_TYPE, RETRY_AFTER};
@@ -9,14 +10,19 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use serde::Serialize;
 
 use super::{Dialect, Refusal, ietf};
-use crate::quota::SECOND;
+use crate::quota::{Micros, SECOND};
 
 const JSON: &str = "application/json";
+/// S3 clients retry a 503, and some sleep out its `Retry-After` without a word. A longer wait is an error to them.
+const LONGEST_SLOW_DOWN: Micros = 15 * 60 * SECOND;
 
 impl Refusal {
     /// Status, body and `Retry-After`. Quota headers are added by [`add_quota_headers`](super::add_quota_headers).
     pub(crate) fn render(&self, dialect: Dialect) -> Response<Bytes> {
         let (status, wait) = match (self, dialect) {
+            (Refusal::RateLimited { wait, .. }, Dialect::S3) if *wait > LONGEST_SLOW_DOWN => {
+                (StatusCode::FORBIDDEN, Some(*wait))
+            }
             (Refusal::RateLimited { wait, .. }, Dialect::S3) => (StatusCode::SERVICE_UNAVAILABLE, Some(*wait)),
             (Refusal::RateLimited { wait, .. }, _) => (StatusCode::TOO_MANY_REQUESTS, Some(*wait)),
             (Refusal::TooLarge { .. }, Dialect::S3) => (StatusCode::BAD_REQUEST, None),
@@ -75,7 +81,13 @@ impl Refusal {
     }
 
     fn s3(&self, status: StatusCode, message: &str) -> String {
+        let mut message = Cow::from(message);
         let code = match (self, status) {
+            (Refusal::RateLimited { wait, .. }, StatusCode::FORBIDDEN) => {
+                let wait = humantime::format_duration(Duration::from_secs(wait.div_ceil(60 * SECOND) * 60));
+                message = format!("{message}; try again in {wait}").into();
+                "QuotaExceeded"
+            }
             (Refusal::RateLimited { .. }, _) => "SlowDown",
             (Refusal::TooLarge { .. }, _) => "EntityTooLarge",
             (_, StatusCode::FORBIDDEN) => "AccessDenied",
@@ -158,6 +170,18 @@ mod tests {
         };
         assert_eq!(field(Dialect::Eludris), 2001);
         assert_eq!(field(Dialect::Fluxer), 2.001);
+    }
+
+    #[test]
+    fn in_s3_only_a_short_wait_invites_a_retry() {
+        let render = |wait| {
+            let exceeded = Exceeded::Quota(Kind::Upload);
+            Refusal::RateLimited { bucket: "a".into(), global: false, exceeded, wait }.render(Dialect::S3)
+        };
+        assert_eq!(render(LONGEST_SLOW_DOWN).status(), 503);
+        let long = render(LONGEST_SLOW_DOWN + 1);
+        assert_eq!((long.status().as_u16(), long.headers()[RETRY_AFTER].to_str().unwrap()), (403, "901"));
+        assert!(long.body().ends_with(b"in bucket a; try again in 16m</Message></Error>"));
     }
 
     #[test]

@@ -144,7 +144,7 @@ def test_a_wrong_secret_spends_nothing_of_the_real_owners_quota(start, sdk):
 def test_boto3_understands_both_refusals(start, sdk, s3, secure):
     client = sdk(start(secure, daily={"file_size_limit": "3MB"}))
     client.put_object(Bucket=BUCKET, Key="first", Body=bytes(2 * MB))
-    assert error_of(client.put_object, Key="second", Body=bytes(2 * MB)) == (503, "SlowDown")
+    assert error_of(client.put_object, Key="second", Body=bytes(2 * MB)) == (403, "QuotaExceeded")
     assert error_of(client.put_object, Key="third", Body=bytes(4 * MB)) == (400, "EntityTooLarge")
     assert [file.name for file in s3.files.iterdir()] == ["first"]
 

@@ -29,7 +29,7 @@ def test_starting_without_redis(bytegate, storage, servers, mode, expected):
     assert gate.admin("GET", "/readyz").status == (503 if mode == "deny" else 200)
     servers.single(port=port)
     gate.wait_for_log(RECOVERED)
-    assert statuses(gate, 3) == [200, 200, 429]
+    assert statuses(gate, 3) == ([429] * 3 if mode == "local" else [200, 200, 429])
     assert gate.admin("GET", "/readyz").status == 200
 
 
@@ -47,7 +47,7 @@ def test_killed_and_restarted_empty(bytegate, storage, servers, mode, expected):
     gate.wait_for_log(DOWN)
     servers.single(port=server.port)
     gate.wait_for_log(RECOVERED)
-    assert statuses(gate, 4) == [200, 200, 200, 429]
+    assert statuses(gate, 4) == [200, 200, 429 if mode == "local" else 200, 429]
     assert (gate.stderr.count(DOWN), gate.stderr.count(RECOVERED)) == (1, 1)
 
 
@@ -85,7 +85,7 @@ def test_only_the_first_request_waits_for_a_frozen_redis(bytegate, storage, serv
         assert time.monotonic() - start < 20
         assert gate.metric("bytegate_redis_errors_total") == 1
     gate.wait_for_log(RECOVERED)
-    assert statuses(gate, 1) == [200]
+    assert statuses(gate, 1) == [429]
     assert (gate.stderr.count(DOWN), gate.stderr.count(RECOVERED)) == (1, 1)
 
 

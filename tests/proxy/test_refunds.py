@@ -110,43 +110,33 @@ def test_a_4xx_after_the_whole_body_refunds_nothing(bytegate, storage, status):
     assert spent(gate) == (1, MB)
 
 
-NAMED_BY_ACCESS_KEY = """
-client = { key = ["s3", "ip"] }
-
-[buckets]
-name = { reset_after = 3600, limit = 10, file_size_limit = "2MB" }
-address = { reset_after = 3600, limit = 10, file_size_limit = "2MB", per = ["ip"] }
-
-[[routes]]
-path = "/*"
-buckets = ["name", "address"]
-"""
-SIGNED = {
-    "Authorization": "AWS4-HMAC-SHA256 Credential=AKVICTIM/20260101/us-east-1/s3/aws4_request, SignedHeaders=host, Signature=00"
-}
-
-
-@pytest.mark.parametrize(("status", "left_on_name"), [(401, (0, 0)), (403, (0, 0)), (404, (1, MB))])
-def test_an_access_key_that_storage_rejects_is_not_charged_but_the_address_is(bytegate, storage, status, left_on_name):
-    storage.script(answer(status))
-    gate = bytegate(NAMED_BY_ACCESS_KEY)
-    assert gate.put("/file", bytes(MB), SIGNED).status == status
-    assert spent(gate, "name", SIGNED) == left_on_name
-    assert spent(gate, "address", SIGNED) == (1, MB)
-
-
-def test_a_client_known_by_its_address_keeps_the_charge_for_a_403(bytegate, storage):
-    storage.script(answer(403))
-    gate = bytegate(NAMED_BY_ACCESS_KEY)
-    assert gate.put("/file", bytes(MB)).status == 403
-    assert spent(gate, "name") == (1, MB)
+def two_buckets(**first: object) -> str:
+    quota = {"reset_after": 3600, "limit": 10, "file_size_limit": "1MB"}
+    return settings(buckets={"a": quota | first, "b": quota}, routes=[{"path": "/*", "buckets": ["a", "b"]}])
 
 
 def test_a_refund_reaches_every_bucket_of_the_route(bytegate, storage):
     storage.script(answer(500))
-    gate = bytegate(NAMED_BY_ACCESS_KEY)
-    assert gate.put("/file", bytes(MB), SIGNED).status == 500
-    assert spent(gate, "name", SIGNED) == spent(gate, "address", SIGNED) == (1, 0)
+    gate = bytegate(two_buckets())
+    assert gate.put("/file", bytes(MB)).status == 500
+    assert spent(gate, "a") == spent(gate, "b") == (1, 0)
+
+
+@both_framings
+@pytest.mark.parametrize(("status", "kept"), [(401, 0), (307, 0), (403, MB), (200, MB)])
+def test_refund_statuses_give_back_the_bytes_of_their_own_bucket(bytegate, storage, body, status, kept):
+    storage.script(answer(status))
+    gate = bytegate(two_buckets(refund_statuses=[307, 401]))
+    reply = gate.put("/file", body)
+    assert (reply.status, reply.number("x-ratelimit-sent-bytes")) == (status, kept)
+    assert (spent(gate, "a"), spent(gate, "b")) == ((1, kept), (1, MB))
+
+
+def test_refund_statuses_are_storage_s_and_never_our_own(bytegate, storage):
+    gate = bytegate(settings(timeouts={"body_idle": 1}) + two_buckets(refund_statuses=[408]))
+    with begin_upload(gate, storage, KB, of=MB) as stalled:
+        assert stalled.response().status == 408
+    assert spent(gate, "a") == (1, KB)
 
 
 def test_a_refund_does_not_go_to_a_later_window(bytegate, storage):

@@ -117,6 +117,10 @@ impl Upload {
             429 | 503 => {
                 Verdict::SlowDown { cause, retry_after: quota_headers::retry_after(reply).unwrap_or_default() }
             }
+            // The S3 dialect's way to say that the wait is long.
+            403 if let Some(retry_after) = quota_headers::retry_after(reply) => {
+                Verdict::SlowDown { cause, retry_after }
+            }
             408 | 502 | 504 => self.interrupted(cause, sent_all),
             417 if self.expect_continue => {
                 self.expect_continue = false;

@@ -100,7 +100,8 @@ impl Scripts {
             let mut args = ScriptArgs::new(limits, charge.cost, MAX_AMOUNT + 1);
             let max_slots = limits.max_concurrent.filter(|_| charge.slot).map_or(-1.0, f64::from);
             args.push([limits.paced.into(), limits.shadow.into(), max_slots, (mode == Mode::DryRun).into()]);
-            args.push(Kind::ALL.map(|kind| limits.ceiling[kind] as f64));
+            args.push(Kind::ALL.map(|kind| limits.most_kept(kind) as f64));
+            args.push([limits.max_delay as f64]);
             (key, args.finish(Some(slot)))
         });
         self.call(&self.charge, args)

@@ -32,6 +32,8 @@ fn any_limits(random: &mut Rng, (capacity, period): (u64, Micros)) -> Limits {
     limits.max_concurrent = (random.u8(0..4) == 0).then(|| random.u32(1..4));
     limits.paced = limits.algorithm == Algorithm::Gcra && random.u8(0..5) == 0;
     limits.ceiling.upload = if random.bool() { capacity.saturating_mul(3).min(MAX_AMOUNT) } else { 0 };
+    let delays = limits.algorithm == Algorithm::Gcra && random.u8(0..3) == 0;
+    limits.max_delay = if delays { up_to(random, (2 * period).min(MAX_PERIOD)) } else { 0 };
     limits.shadow = random.u8(0..8) == 0;
     limits.in_force_since = random.choice([0, START + period, MAX_AMOUNT]).unwrap();
     limits

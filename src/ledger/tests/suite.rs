@@ -46,6 +46,7 @@ on_every_ledger!(
     what_has_refilled_stays_refilled_at_any_other_rate,
     a_faster_rate_applies_from_when_it_was_configured,
     rates_that_take_turns_still_refill,
+    requests_queue_for_up_to_max_delay,
 );
 
 /// Enough owners that some are sure to be on different shards.
@@ -231,6 +232,20 @@ async fn a_faster_rate_applies_from_when_it_was_configured(rig: Rig) {
     let reloaded = |limits| counter("a", Limits { in_force_since: START + 2 * SECOND, ..limits });
     assert_eq!(rig.spent(&reloaded(gcra(10, 100))).await, 100 - 2 - 30);
     assert_eq!(rig.spent(&reloaded(gcra(1000, 100))).await, 100 - 5);
+}
+
+async fn requests_queue_for_up_to_max_delay(rig: Rig) {
+    let mut limits = Limits { max_delay: 2_500_000, ..gcra(2, 100) };
+    limits.quota.requests = Some(2);
+    let counter = counter("a", limits);
+    let request = async || rig.charge_all(&[&counter], Amounts::only(Kind::Requests, 1)).await.statuses[0].verdict;
+    for seconds in [0, 0, 1, 2] {
+        assert_eq!(request().await, Verdict::Admit { pause: seconds * SECOND });
+    }
+    assert_eq!(request().await, Verdict::NotYet { kind: Kind::Requests, wait: SECOND / 2 });
+    rig.pass(SECOND / 2);
+    assert_eq!(request().await, Verdict::Admit { pause: 2_500_000 });
+    assert_eq!(request().await, Verdict::NotYet { kind: Kind::Requests, wait: SECOND });
 }
 
 async fn rates_that_take_turns_still_refill(rig: Rig) {

@@ -65,6 +65,10 @@ impl Batcher {
         !matches!(self.phase, Phase::Gathering(_))
     }
 
+    pub(in crate::proxy) fn is_pausing(&self) -> bool {
+        matches!(self.phase, Phase::Pausing(..))
+    }
+
     pub(in crate::proxy) fn poll_frame(
         &mut self,
         cx: &mut Context<'_>,

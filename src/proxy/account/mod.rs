@@ -8,6 +8,7 @@ mod reservation;
 #[cfg(test)]
 mod tests;
 
+use std::cell::Cell;
 use std::future::poll_fn;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker, ready};
@@ -15,6 +16,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use compact_str::CompactString;
+use http::StatusCode;
 use hyper::body::Frame;
 use smallvec::SmallVec;
 
@@ -32,6 +34,9 @@ use reservation::{Due, Outcome, Reservation};
 
 /// The response to a write is not withheld for its size if it is this short: the write has happened.
 const SHORT_RESPONSE: u64 = 64 * 1024;
+
+/// Set while storage has all of a request under an unverified name, and has not answered.
+pub(super) type AnswerDue = Rc<Cell<bool>>;
 
 /// One request's dealings with the ledger.
 ///
@@ -52,6 +57,8 @@ pub(super) struct Account {
     /// One for the request and one for each body, because both bodies can flow at once.
     charging: Amounts<Option<Box<PendingCharge>>>,
     settling: Option<Box<PendingSettlement>>,
+    /// `Some` if only storage can tell whether the sender is the client.
+    answer_due: Option<AnswerDue>,
     closed: bool,
 }
 
@@ -66,17 +73,20 @@ impl Account {
             wrote: false,
             charging: Amounts::default(),
             settling: None,
+            answer_due: None,
             closed: false,
         }
     }
 
-    /// `unverified` if only storage can tell whether the sender is that `client`.
+    /// With `answer_due`, only storage can tell whether the sender is that `client`.
     pub(super) fn open(
         &mut self,
         counters: impl Iterator<Item = AppliedBucket>,
         client: &CompactString,
-        unverified: bool,
+        answer_due: Option<AnswerDue>,
     ) {
+        let unverified = answer_due.is_some();
+        self.answer_due = answer_due;
         self.client.clone_from(client);
         counters.for_each(|applied| self.reservations.push(Reservation::new(applied, unverified)));
     }
@@ -97,6 +107,24 @@ impl Account {
         self.passed[kind] += count as u64;
     }
 
+    pub(super) fn is_unverified(&self) -> bool {
+        self.answer_due.is_some()
+    }
+
+    pub(super) fn awaits_answer(&self) -> bool {
+        self.answer_due.as_ref().is_some_and(|due| due.get())
+    }
+
+    /// Takes note that the last of the request is on its way to storage.
+    pub(super) fn record_sent(&self) {
+        self.answer_due.iter().for_each(|due| due.set(true));
+    }
+
+    pub(super) fn record_answer(&mut self, status: StatusCode) {
+        self.answer_due.take().into_iter().for_each(|due| due.set(false));
+        self.reservations.iter_mut().for_each(|reservation| reservation.record_answer(status));
+    }
+
     /// Takes note of what a metered body has just yielded.
     pub(super) fn record_frame(&mut self, kind: Kind, polled: &Poll<Option<Result<Frame<Bytes>, Refusal>>>) {
         match polled {
@@ -114,6 +142,7 @@ impl Account {
     }
 
     /// Charges the request and, if its length is declared, its bytes: in all buckets or in none.
+    /// Then waits for the request's turn, if a bucket delays it.
     pub(super) async fn admit(&mut self, body: DeclaredSize) -> Result<(), Refusal> {
         let size = body.length.or(body.hint).unwrap_or(0);
         if let Err(refusal) = self.check_size(|limits| limits.exceeded_size_limit(size, body.allowance)) {
@@ -129,7 +158,11 @@ impl Account {
         if body.hint.is_some() {
             poll_fn(|cx| self.poll_charge(ChargeKind::DryRun, cx, cost(body.hint))).await?;
         }
-        poll_fn(|cx| self.poll_charge(ChargeKind::Admission, cx, cost(body.length))).await.map(drop)
+        let delay = poll_fn(|cx| self.poll_charge(ChargeKind::Admission, cx, cost(body.length))).await?;
+        if delay > 0 {
+            Box::pin(tokio::time::sleep(Duration::from_micros(delay))).await;
+        }
+        Ok(())
     }
 
     /// Refuses an upload for which `exceeded` names a limit of some bucket.
@@ -152,9 +185,13 @@ impl Account {
 
     /// Gives back what `refund` says, now that no more of the upload will be sent.
     pub(super) async fn refund_upload(&mut self, refund: Refund) {
+        self.answer_due.take().into_iter().for_each(|due| due.set(false));
         // Storage may have answered while a batch was being charged.
         poll_fn(|cx| self.poll_idle(cx)).await;
-        self.reservations.iter_mut().for_each(|reservation| reservation.refund_upload(refund, self.passed.upload));
+        for reservation in &mut self.reservations {
+            reservation.refund_unverified();
+            reservation.refund_upload(refund, self.passed.upload);
+        }
         self.start_settlement(Due::Refunds);
         poll_fn(|cx| self.poll_idle(cx)).await;
     }
@@ -184,7 +221,14 @@ impl Account {
     pub(super) fn poll_close(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         while !self.closed {
             ready!(self.poll_idle(cx));
-            self.reservations.iter_mut().for_each(|reservation| reservation.refund_unsent(self.passed));
+            // Storage may yet accept what it has got whole, and nobody will hear of it.
+            let may_be_accepted = self.awaits_answer();
+            for reservation in &mut self.reservations {
+                if !may_be_accepted {
+                    reservation.refund_unverified();
+                }
+                reservation.refund_unsent(self.passed);
+            }
             self.start_settlement(Due::Everything);
             self.closed = self.settling.is_none();
         }
@@ -197,6 +241,10 @@ impl Account {
             let mut account = std::mem::replace(self, Account::new(self.services.clone()));
             tokio::task::spawn_local(poll_fn(move |cx| account.poll_close(cx)));
         }
+    }
+
+    pub(super) fn paces(&self, kind: Kind) -> bool {
+        self.reservations.iter().any(|reservation| reservation.limits().paces(kind))
     }
 
     /// The least that is left of any quota on `kind`, as last seen.

@@ -1,6 +1,10 @@
 //! The charges and the concurrency slot that one request holds on one counter, until it is settled.
 
-use super::refund::Refund;
+use std::sync::Arc;
+
+use http::StatusCode;
+
+use super::refund::{Refund, accepts_access_key};
 use super::refundable::RefundableCharges;
 use crate::ledger::{Backend, CounterStatus, Refunded, Settlement, Slot};
 use crate::policy::AppliedBucket;
@@ -9,7 +13,7 @@ use crate::reply::{Exceeded, QuotaStatus, Refusal};
 
 /// What a ledger's decision means for one counter.
 pub(super) enum Outcome {
-    /// The cost was spent. Paced bytes must wait for `pause`.
+    /// The cost was spent. Paced bytes and delayed requests must wait for `pause`.
     Charged {
         pause: Micros,
     },
@@ -23,9 +27,12 @@ pub(super) enum Outcome {
 pub(super) struct Reservation {
     counter: Counter,
     global: bool,
-    /// The counter belongs to a name that only storage can verify.
+    refund_statuses: Option<Arc<[u16]>>,
+    /// Storage has answered with one of them.
+    refunds_all_bytes: bool,
+    /// The counter belongs to a name that only storage can verify, and it has not so far.
     unverified: bool,
-    /// Takes no further charges: a shadow bucket that would have refused, or a name that storage rejected.
+    /// Takes no further charges: a shadow bucket that would have refused, or a name that storage did not accept.
     exempt: bool,
     /// Which bodies are charged batch by batch.
     streams: Amounts<bool>,
@@ -41,6 +48,8 @@ impl Reservation {
         Self {
             counter: applied.counter,
             global: applied.global,
+            refund_statuses: applied.refund_statuses,
+            refunds_all_bytes: false,
             unverified: unverified_client && applied.by_name,
             exempt: false,
             streams: Amounts::default(),
@@ -130,14 +139,24 @@ impl Reservation {
         Some(usage.wait_for_level(limits, Kind::Upload, quota.saturating_sub(size.unwrap_or(quota)), now))
     }
 
+    pub(super) fn record_answer(&mut self, status: StatusCode) {
+        self.unverified = self.unverified && !accepts_access_key(status);
+        self.refunds_all_bytes = self.refund_statuses.as_ref().is_some_and(|listed| listed.contains(&status.as_u16()));
+    }
+
     /// Marks what `refund` gives back of an upload of which `forwarded` bytes went on.
     pub(super) fn refund_upload(&mut self, refund: Refund, forwarded: u64) {
-        let rejected = refund == Refund::CredentialsRejected && self.unverified;
-        if rejected {
+        let kept = if refund == Refund::AllBytes || self.refunds_all_bytes { 0 } else { forwarded };
+        self.charges.mark_for_refund(Kind::Upload, kept);
+    }
+
+    /// Marks everything, if the name may be someone else's: storage will not accept it any more.
+    pub(super) fn refund_unverified(&mut self) {
+        if self.unverified {
             self.charges.mark_for_refund(Kind::Requests, 0);
+            self.charges.mark_for_refund(Kind::Upload, 0);
             self.exempt = true;
         }
-        self.charges.mark_for_refund(Kind::Upload, if rejected || refund == Refund::AllBytes { 0 } else { forwarded });
     }
 
     /// Marks every byte beyond those that have `passed`.

@@ -1,6 +1,7 @@
 //! The request body on its way to storage.
 
 mod client;
+mod heartbeat;
 mod timeout;
 
 use std::pin::Pin;
@@ -8,6 +9,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
+use http::{HeaderMap, StatusCode};
 use hyper::body::{Body, Frame, SizeHint};
 
 use super::account::{Account, Batcher};
@@ -17,6 +19,7 @@ use crate::quota::Kind;
 use crate::reply::Refusal;
 use crate::storage::http::{BodySource, ResponseHead};
 pub(super) use client::ClientBody;
+use heartbeat::Heartbeat;
 
 /// The client's body with the state of its metering. It usually ends with the response's head, but
 /// moves into the response's body if storage goes on reading.
@@ -24,6 +27,7 @@ pub(super) struct RequestBody {
     pub client: ClientBody,
     /// `None` if every byte was charged at admission.
     batcher: Option<Box<Batcher>>,
+    heartbeat: Option<Box<Heartbeat>>,
     /// `Some` once an admitted request has a body to send.
     in_flight: Option<InFlight>,
 }
@@ -39,18 +43,24 @@ impl Drop for InFlight {
 
 impl RequestBody {
     pub(super) fn new(client: ClientBody) -> Self {
-        Self { client, batcher: None, in_flight: None }
+        Self { client, batcher: None, heartbeat: None, in_flight: None }
     }
 
     /// To be called once `account` has admitted the request.
-    pub(super) fn start(&mut self, account: &Account, services: &Rc<Services>) {
-        if self.client.framed_length() != Some(0) {
+    pub(super) fn start(&mut self, account: &Account, services: &Rc<Services>, headers: &HeaderMap) {
+        if self.client.framed_length() == Some(0) {
+            account.record_sent();
+        } else {
             services.recorder.upload_started();
             self.in_flight = Some(InFlight(services.clone()));
         }
         // A chunked body is batched even with no quota on it, so that tiny chunks cost storage nothing.
         let batched = account.streams(Kind::Upload) || self.client.framed_length().is_none();
         self.batcher = batched.then(|| Batcher::new(Kind::Upload, account));
+        // A proxy in front would take a second 100 amiss, but it has also removed `Expect`.
+        if self.client.awaits_continue() && account.paces(Kind::Upload) {
+            self.heartbeat = Heartbeat::for_client(headers);
+        }
     }
 
     pub(super) fn metered<'a>(&'a mut self, account: &'a mut Account) -> MeteredRequestBody<'a> {
@@ -69,8 +79,18 @@ impl MeteredRequestBody<'_> {
         self.body.client.framed_length()
     }
 
+    /// S3 storage may take an `aws-chunked` body for whole once it has the size that was hinted at,
+    /// whatever length was declared around it.
+    fn note_if_sent(&self, has_ended: bool) {
+        let has_hinted_size =
+            || self.body.client.declared().hint.is_some_and(|hint| self.account.passed(Kind::Upload) >= hint);
+        if self.account.is_unverified() && (has_ended || self.is_end_stream() || has_hinted_size()) {
+            self.account.record_sent();
+        }
+    }
+
     fn poll_charged(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Refusal>>> {
-        let RequestBody { client, batcher, .. } = self.body;
+        let RequestBody { client, batcher, heartbeat, .. } = self.body;
         let Some(batcher) = batcher else { return client.poll_frame(cx) };
         let mut polled = batcher.poll_frame(cx, self.account, |cx| client.poll_frame(cx));
         if polled.is_ready() || batcher.is_holding() {
@@ -78,6 +98,10 @@ impl MeteredRequestBody<'_> {
         }
         let declared = client.declared();
         let size = client.received();
+        let unread = declared.length.or(declared.hint).map(|length| length.saturating_sub(size));
+        if batcher.is_pausing() && heartbeat.as_mut().is_some_and(|heartbeat| heartbeat.is_due(unread, cx)) {
+            client.queue_interim(StatusCode::CONTINUE, HeaderMap::new());
+        }
         match &mut polled {
             _ if declared.length.is_some() => {}
             Poll::Ready(Some(Err(Refusal::RateLimited { wait, .. }))) => {
@@ -100,6 +124,9 @@ impl Body for MeteredRequestBody<'_> {
         let this = self.get_mut();
         let polled = this.poll_charged(cx);
         this.account.record_frame(Kind::Upload, &polled);
+        if let Poll::Ready(frame @ (None | Some(Ok(_)))) = &polled {
+            this.note_if_sent(!matches!(frame, Some(Ok(frame)) if frame.is_data()));
+        }
         polled
     }
 
@@ -133,6 +160,7 @@ impl BodySource for MeteredRequestBody<'_> {
             }
             _ => {}
         }
+        self.note_if_sent(false);
         polled
     }
 
@@ -142,5 +170,13 @@ impl BodySource for MeteredRequestBody<'_> {
 
     fn forward_interim(&mut self, response: ResponseHead) {
         self.body.client.queue_interim(response.status, response.headers);
+    }
+
+    fn awaits_answer(&self) -> bool {
+        self.account.awaits_answer()
+    }
+
+    fn record_answer(&mut self, status: StatusCode) {
+        self.account.record_answer(status);
     }
 }

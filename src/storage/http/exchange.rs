@@ -66,6 +66,11 @@ impl Exchange {
             let head = match poll_fn(|cx| self.poll_head(connection, source, &mut continue_by, cx)).await {
                 Err(ExchangeError::Body(cut)) => {
                     let _ = Box::pin(timeout(CUT_WAIT, poll_fn(|cx| self.sender.poll_write(connection, cx)))).await;
+                    if source.awaits_answer()
+                        && let Ok(Ok(status)) = Box::pin(timeout(self.timeout, self.status_after_cut(connection))).await
+                    {
+                        source.record_answer(status);
+                    }
                     return Err(ExchangeError::Body(cut));
                 }
                 other => other?,
@@ -94,17 +99,8 @@ impl Exchange {
         cx: &mut Context<'_>,
     ) -> Poll<Result<ResponseHead, ExchangeError<S::Error>>> {
         // Reading comes first, so that nothing more is sent to storage that has answered.
-        loop {
-            if !connection.input.is_empty()
-                && let Some(head) = self.decoder.decode(&mut connection.input)?
-            {
-                return Poll::Ready(Ok(head));
-            }
-            match connection.poll_read(cx)? {
-                Poll::Ready(0) => return Poll::Ready(Err(CodecError::Incomplete.into())),
-                Poll::Ready(_) => self.heard = true,
-                Poll::Pending => break,
-            }
+        if let Poll::Ready(head) = self.poll_read_head(connection, cx)? {
+            return Poll::Ready(Ok(head));
         }
         if let Some(deadline) = *continue_by {
             let _ = self.sender.poll_write(connection, cx);
@@ -115,6 +111,36 @@ impl Exchange {
             connection.release_buffer();
         }
         self.sender.poll_timeout(connection, self.timeout, cx).map(|error| Err(error.into()))
+    }
+
+    fn poll_read_head(
+        &mut self,
+        connection: &mut Connection,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<ResponseHead, StorageError>> {
+        loop {
+            if !connection.input.is_empty()
+                && let Some(head) = self.decoder.decode(&mut connection.input)?
+            {
+                return Poll::Ready(Ok(head));
+            }
+            if ready!(connection.poll_read(cx))? == 0 {
+                return Poll::Ready(Err(CodecError::Incomplete.into()));
+            }
+            self.heard = true;
+        }
+    }
+
+    /// Shows storage that the body ends here, and reads what it makes of that.
+    async fn status_after_cut(&mut self, connection: &mut Connection) -> Result<StatusCode, StorageError> {
+        // Fails only if storage has closed, and then its answer may still be there to read.
+        let _ = connection.stream.socket().half_close();
+        loop {
+            let head = poll_fn(|cx| self.poll_read_head(connection, cx)).await?;
+            if !head.status.is_informational() {
+                return Ok(head.status);
+            }
+        }
     }
 
     /// Prepares for another attempt, if `error` is a kept connection that closed at no cost to us.

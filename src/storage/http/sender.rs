@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::HeaderMap;
+use http::{HeaderMap, StatusCode};
 use smallvec::{SmallVec, smallvec};
 use tokio::io::AsyncWrite;
 use tokio::time::Instant;
@@ -36,6 +36,11 @@ pub(crate) trait BodySource {
     fn pause(&mut self);
 
     fn forward_interim(&mut self, response: ResponseHead);
+
+    /// After the body has failed: whether storage's status is still of interest, for `record_answer`.
+    fn awaits_answer(&self) -> bool;
+
+    fn record_answer(&mut self, status: StatusCode);
 }
 
 #[derive(Default)]

@@ -7,7 +7,6 @@ use std::collections::VecDeque;
 use std::pin::Pin;
 use std::sync::{Arc, LazyLock};
 
-use http::StatusCode;
 use tokio::task::LocalSet;
 use tokio::time::{Instant, Sleep, sleep};
 
@@ -37,6 +36,7 @@ fn declared(length: Option<u64>) -> DeclaredSize {
 }
 
 /// One client on one route. The first bucket counts its name, and the others its address.
+/// The second refunds a 401.
 struct Route {
     services: Rc<Services>,
     buckets: Vec<AppliedBucket>,
@@ -52,7 +52,12 @@ impl Route {
         static TELEMETRY: LazyLock<Arc<Telemetry>> = LazyLock::new(|| Telemetry::new(false, LogFormat::Off));
         let bucket = |(number, &limits): (usize, _)| {
             let key = CounterKey { bucket: number.to_string().into(), owner: "client".into(), scope: "".into() };
-            AppliedBucket { counter: Counter { key, limits }, global: false, by_name: number == 0 }
+            AppliedBucket {
+                counter: Counter { key, limits },
+                global: false,
+                by_name: number == 0,
+                refund_statuses: (number == 1).then(|| [401].into()),
+            }
         };
         let services = Services::new(on_tokio_time(counters, latency), TELEMETRY.recorder());
         Self { services, buckets: limits.iter().enumerate().map(bucket).collect(), unverified: false }
@@ -60,7 +65,7 @@ impl Route {
 
     fn account(&self) -> Account {
         let mut account = Account::new(self.services.clone());
-        account.open(self.buckets.iter().cloned(), &"client".into(), self.unverified);
+        account.open(self.buckets.iter().cloned(), &"client".into(), self.unverified.then(AnswerDue::default));
         account
     }
 

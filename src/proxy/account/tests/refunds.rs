@@ -94,6 +94,15 @@ impl Event {
         Event::LedgerFails,
     ];
 
+    fn status(self) -> Option<StatusCode> {
+        match self {
+            Event::StorageAnswers => Some(StatusCode::OK),
+            Event::StorageFails(StorageFault::ServerError) => Some(StatusCode::INTERNAL_SERVER_ERROR),
+            Event::StorageRejectsTheKey => Some(StatusCode::UNAUTHORIZED),
+            _ => None,
+        }
+    }
+
     fn cause(self) -> Option<Cause> {
         match self {
             Event::StorageAnswers => None,
@@ -117,11 +126,14 @@ struct History {
 }
 
 impl History {
-    /// The manual's table, for a bucket that counts an access key or for any other.
-    fn stays_charged(&self, access_key: bool) -> Amounts {
+    /// The manual's table, for a bucket that counts an access key, one that refunds a 401, or any other.
+    fn stays_charged(&self, access_key: bool, refunds_401: bool) -> Amounts {
         match self.event {
             _ if self.refused => Amounts::default(),
-            Some(Event::StorageRejectsTheKey) if access_key => Amounts::default(),
+            event if access_key && !matches!(event, Some(Event::StorageAnswers)) => Amounts::default(),
+            Some(Event::StorageRejectsTheKey) if refunds_401 => {
+                Amounts { requests: 1, upload: 0, download: self.downloaded }
+            }
             Some(Event::StorageFails(_)) => Amounts { requests: 1, upload: 0, download: self.downloaded },
             _ => Amounts { requests: 1, upload: self.forwarded, download: self.downloaded },
         }
@@ -162,6 +174,7 @@ async fn any_request(random: &mut Rng, account: &mut Account, history: &mut Hist
     // A refund is decided when the charge before it has been answered.
     poll_fn(|cx| account.poll_idle(cx)).await;
     history.event = Some(event);
+    event.status().into_iter().for_each(|status| account.record_answer(status));
     account.refund_upload(Refund::after(event.cause())).await;
 
     let (length, script) = any_body(random);
@@ -192,7 +205,7 @@ fn whatever_happens_what_stays_charged_is_what_the_refund_table_says() {
                 let _ = timeout(leaves_after, any_request(&mut random, &mut account, &mut history)).await;
                 route.close(account).await;
                 for (number, (amounts, _)) in expected.iter_mut().enumerate() {
-                    let charged = history.stays_charged(route.unverified && number == 0);
+                    let charged = history.stays_charged(route.unverified && number == 0, number == 1);
                     Kind::ALL.into_iter().for_each(|kind| amounts[kind] += charged[kind]);
                 }
                 assert_eq!(route.spent().await, expected, "seed {seed}: {history:?}");
