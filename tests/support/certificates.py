@@ -2,17 +2,20 @@
 
 import ssl
 from pathlib import Path
+from typing import Self
 
 import trustme
 
 
 class Certificates:
-    """`ca`, `cert` and `key` are PEM files in `folder`."""
+    """`ca`, `cert` and `key` are PEM files in `folder`. With `beside`, the authority is that one's."""
 
-    def __init__(self, folder: Path, names: tuple[str, ...] = ("localhost", "127.0.0.1", "::1")):
+    def __init__(
+        self, folder: Path, names: tuple[str, ...] = ("localhost", "127.0.0.1", "::1"), beside: Self | None = None
+    ):
         folder.mkdir(exist_ok=True)
         self.ca, self.cert, self.key = folder / "ca.pem", folder / "cert.pem", folder / "key.pem"
-        authority = trustme.CA()
+        self._authority = authority = beside._authority if beside else trustme.CA()
         leaf = authority.issue_cert(*names)
         authority.cert_pem.write_to_path(self.ca)
         leaf.cert_chain_pems[0].write_to_path(self.cert)

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import shutil
 import socket
 import threading
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
+from .certificates import Certificates
 from .gate import Gate, settings
 from .ports import free_port
 from .process import Process
@@ -19,6 +21,8 @@ from .servers import RedisServer
 from .waiting import PATIENCE, eventually, wait_until
 
 DOWN, RECOVERED = "is unavailable, on_failure applies", "has recovered"
+# The rule that docs/redis.md gives, without the optional +info.
+ACL = "~bytegate:* +eval +evalsha +time +get +set +del +select +asking +cluster|slots"
 
 
 def use_redis(**keys: object) -> str:
@@ -42,6 +46,11 @@ def info(port: int, pattern: str) -> int:
     """The number after `pattern` in INFO; 0 if it is not there."""
     found = re.search(rf"{pattern}(\d+)", command(port, "INFO", "everything").decode())
     return int(found[1]) if found else 0
+
+
+def tls_options(certificates: Certificates) -> list:
+    files = ["--tls-cert-file", certificates.cert, "--tls-key-file", certificates.key]
+    return [*files, "--tls-ca-cert-file", certificates.ca, "--tls-auth-clients", "no"]
 
 
 def calls_to_redis(gate: Gate) -> int:
@@ -69,12 +78,34 @@ class Servers(contextlib.ExitStack):
         files = ["--dbfilename", f"{port}.rdb", "--repl-diskless-sync-delay", 0]
         return self.enter_context(RedisServer(self._folder, *files, *options, port=port))
 
-    def sentinel(self, primary: RedisServer, *lines: str) -> str:
+    def tls(self, certificates: Certificates, *options: object) -> RedisServer:
+        """A server that also speaks TLS, on its `tls_port`."""
+        port = free_port()
+        server = self.single("--tls-port", port, *tls_options(certificates), *options)
+        server.wait_for_port(port)
+        server.tls_port = port
+        return server
+
+    def twemproxy(self, back_ends: list[RedisServer], **pool: str) -> str:
+        """Debian's nutcracker with one pool, whose further settings are `pool`. Returns its address."""
+        port = free_port()
+        pool = {"listen": f"127.0.0.1:{port}", "redis": "true", "hash": "fnv1a_64", "distribution": "ketama"} | pool
+        lines = [f'  {name}: "{value}"' for name, value in pool.items()]
+        # Named, so that a key's server does not depend on the ports.
+        listed = [f"    - 127.0.0.1:{server.port}:1 server{index}" for index, server in enumerate(back_ends)]
+        config = self._folder / f"nutcracker-{port}.yml"
+        config.write_text("\n".join(["pool:", *lines, "  servers:", *listed, ""]))
+        statistics = ["--stats-addr", "127.0.0.1", "--stats-port", free_port()]
+        program = shutil.which("nutcracker") or "/usr/sbin/nutcracker"
+        self.enter_context(Process([program, "--conf-file", config, *statistics], self._folder)).wait_for_port(port)
+        return f"127.0.0.1:{port}"
+
+    def sentinel(self, primary: RedisServer, *lines: str, watched_port: int | None = None) -> str:
         """One sentinel that calls `primary` "main", and fails over on its own word. Returns its address."""
         port = free_port()
         config = self._folder / f"sentinel-{port}.conf"
         watch = [
-            f"monitor main 127.0.0.1 {primary.port} 1",
+            f"monitor main 127.0.0.1 {watched_port or primary.port} 1",
             "down-after-milliseconds main 2000",
             "failover-timeout main 5000",
         ]
@@ -84,13 +115,16 @@ class Servers(contextlib.ExitStack):
         self.enter_context(Process(["redis-sentinel", config], self._folder)).wait_for_port(port)
         return f"127.0.0.1:{port}"
 
-    def cluster(self) -> "Cluster":
+    def cluster(self, *options: object, certificates: list[Certificates] | None = None) -> "Cluster":
+        """Three primaries, which speak TLS if each is given a certificate."""
         buses = [free_port() for _ in range(3)]
-        return Cluster([self.cluster_node(bus) for bus in buses], buses)
+        own = certificates or [None] * 3
+        return Cluster([self.cluster_node(bus, *options, certificates=it) for bus, it in zip(buses, own)], buses)
 
-    def cluster_node(self, bus: int) -> RedisServer:
-        options = ["--cluster-enabled", "yes", "--cluster-require-full-coverage", "no"]
-        return self.single(*options, "--cluster-port", bus, "--cluster-config-file", f"{bus}.conf")
+    def cluster_node(self, bus: int, *more: object, certificates: Certificates | None = None) -> RedisServer:
+        options = ["--cluster-enabled", "yes", "--cluster-require-full-coverage", "no", *more]
+        options += ["--cluster-port", bus, "--cluster-config-file", f"{bus}.conf"]
+        return self.tls(certificates, "--tls-cluster", "yes", *options) if certificates else self.single(*options)
 
 
 class Cluster:

@@ -41,15 +41,15 @@ impl Client {
         if let (Err(failure), Some((node, seen))) = (&result, asked)
             && failure.affects_server()
         {
-            node.breaker.failed(seen, failure);
+            node.failed(seen, call.first_key(), failure);
         }
         result
     }
 
-    /// Runs `call` on `node` whatever its breaker says. A redirection counts as an answer.
+    /// Runs `call` on `node` whatever its breaker says. A redirection counts as an answer where calls follow it.
     pub(super) async fn probe(&self, node: &Arc<Node>, call: &Call<'_>) -> Result<(), Failure> {
         match within(self.timeout, pin!(self.send(node, call, false))).await {
-            Err(Failure::Server(error)) if self.router.is_cluster() && error.redirect_node().is_some() => Ok(()),
+            Err(Failure::Server(error)) if redirection(&error).is_some() && self.router.follow_cluster() => Ok(()),
             result => result.map(drop),
         }
     }
@@ -70,14 +70,21 @@ impl Client {
             }
             *asked = Some((node.clone(), state));
             let error = match self.send(&node, call, asking).await {
-                Err(Failure::Server(error)) if self.router.is_cluster() => error,
+                Err(Failure::Server(error)) => error,
                 // The next try is redirected to where the key is now.
                 Err(Failure::Migrating) if call.has_one_key() => continue,
                 other => return other,
             };
-            let Some((host, port)) = redirection(&error) else { return Err(Failure::Server(error)) };
+            if is_cross_slot(&error) && !call.has_one_key() {
+                node.note_cross_slot_refusal();
+                return Err(Failure::Migrating);
+            }
+            let Some((host, port)) = redirection(&error).filter(|_| self.router.follow_cluster()) else {
+                return Err(Failure::Server(error));
+            };
             asking = error.kind() == ErrorKind::Server(ServerErrorKind::Ask);
-            node = self.router.redirected(node.endpoint.sibling(host, port), (!asking).then(|| call.first_key()));
+            let moved = (!asking).then(|| call.first_key());
+            node = self.router.redirected(node.endpoint.sibling(host, port), moved).ok_or(Failure::Down)?;
         }
         Err(Failure::Migrating)
     }
@@ -125,6 +132,11 @@ async fn exchange(
 fn redirection(error: &RedisError) -> Option<(&str, u16)> {
     let (host, port) = error.redirect_node()?.0.rsplit_once(':')?;
     Some((host.trim_matches(['[', ']']), port.parse().ok()?))
+}
+
+/// Redis Enterprise puts the word after `ERR`.
+fn is_cross_slot(error: &RedisError) -> bool {
+    error.code() == Some("CROSSSLOT") || error.detail().is_some_and(|detail| detail.starts_with("CROSSSLOT"))
 }
 
 fn classify(error: RedisError) -> Failure {

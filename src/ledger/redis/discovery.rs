@@ -9,7 +9,6 @@ use redis::{ErrorKind, RedisConnectionInfo, RedisResult, Value, from_redis_value
 use super::endpoint::Endpoint;
 use super::error::Failure;
 use super::node::{Connections, Node};
-use crate::ledger::LedgerError;
 
 /// A primary and, in a cluster, one run of its slots.
 pub(super) struct Primary {
@@ -34,12 +33,9 @@ pub(super) struct Discovery {
 }
 
 impl Discovery {
-    pub(super) fn cluster(seeds: Vec<Endpoint>) -> Result<Self, LedgerError> {
-        if seeds.iter().any(|seed| seed.login.db() != 0) {
-            return Err(LedgerError::Settings("Redis Cluster has only database 0".into()));
-        }
+    pub(super) fn cluster(seeds: Vec<Endpoint>) -> Self {
         let sources = seeds.into_iter().map(|seed| Source { node: Node::new(seed.clone()), template: seed });
-        Ok(Self { master: None, configured: sources.collect(), current: 0, connections: Connections::default() })
+        Self { master: None, configured: sources.collect(), current: 0, connections: Connections::default() }
     }
 
     /// The login and database in a URL are the primary's. A sentinel is offered its own login if the

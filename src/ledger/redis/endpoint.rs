@@ -5,8 +5,7 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo, RedisResult};
-use rustls::ClientConfig;
+use redis::{AsyncConnectionConfig, ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo, RedisError, RedisResult};
 use rustls::pki_types::ServerName;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -15,7 +14,7 @@ use tokio::task::JoinHandle;
 use tokio_rustls::TlsConnector;
 
 use crate::ledger::LedgerError;
-use crate::net::tls;
+use crate::net::tls::{self, Trust};
 
 /// Short enough that no NAT or load balancer forgets an idle connection.
 const KEEPALIVE: Duration = Duration::from_secs(15);
@@ -45,27 +44,49 @@ fn parse(url: &str) -> Result<(ConnectionAddr, RedisConnectionInfo), LedgerError
 pub(super) struct Endpoint {
     address: ConnectionAddr,
     pub login: RedisConnectionInfo,
-    tls: Option<Arc<ClientConfig>>,
+    tls: Option<Trust>,
+    /// The hosts of all URLs in the configuration, beginning with the one that led here.
+    configured_hosts: Arc<[String]>,
+    /// Whether a cluster or Sentinel gave this address, rather than the configuration.
+    announced: bool,
 }
 
 impl Endpoint {
-    pub(super) fn new(url: &str, ca_pem: Option<&[u8]>) -> Result<Self, LedgerError> {
-        let (address, login) = parse(url)?;
-        let tls = matches!(address, ConnectionAddr::TcpTls { .. }).then(|| tls::client_config(ca_pem)).transpose();
-        let mut tls = tls.map_err(|error| LedgerError::Settings(format!("TLS towards Redis: {error}")))?;
-        if let Some(config) = &mut tls {
-            Arc::make_mut(config).alpn_protocols.clear();
-        }
-        Ok(Self { address, login, tls })
+    /// One for each URL.
+    pub(super) fn configured(urls: &[String], ca_pem: Option<&[u8]>) -> Result<Vec<Self>, LedgerError> {
+        let parsed = urls.iter().map(|url| parse(url)).collect::<Result<Vec<_>, _>>()?;
+        let is_tls = |address: &ConnectionAddr| matches!(address, ConnectionAddr::TcpTls { .. });
+        let trust = parsed.iter().any(|(address, _)| is_tls(address)).then(|| Trust::new(ca_pem)).transpose();
+        let trust = trust.map_err(|error| LedgerError::Settings(format!("TLS towards Redis: {error}")))?;
+        let endpoint = |(address, login): &(ConnectionAddr, RedisConnectionInfo)| {
+            let others = parsed.iter().map(|(other, _)| other).filter(|&other| other != address);
+            Self {
+                address: address.clone(),
+                login: login.clone(),
+                tls: trust.clone().filter(|_| is_tls(address)),
+                configured_hosts: [address].into_iter().chain(others).filter_map(host).map(str::to_owned).collect(),
+                announced: false,
+            }
+        };
+        Ok(parsed.iter().map(endpoint).collect())
     }
 
     /// Another server with the same login and TLS. As in Redis's replies, no host means this one's.
-    pub(super) fn sibling(&self, host: &str, port: u16) -> Self {
-        let host = match &self.address {
-            ConnectionAddr::Tcp(own, _) | ConnectionAddr::TcpTls { host: own, .. } if host.is_empty() => own,
-            _ => host,
-        };
-        Self { address: ConnectionAddr::Tcp(host.to_owned(), port), ..self.clone() }
+    pub(super) fn sibling(&self, announced: &str, port: u16) -> Self {
+        let host = host(&self.address).filter(|_| announced.is_empty()).unwrap_or(announced);
+        Self { address: ConnectionAddr::Tcp(host.to_owned(), port), announced: true, ..self.clone() }
+    }
+
+    /// The names of which its certificate must hold one, beginning with the one to ask for.
+    ///
+    /// Nodes usually announce addresses while their certificate has the name that the operator was given.
+    fn certificate_names(&self) -> Vec<ServerName<'static>> {
+        let configured = self.configured_hosts.iter().filter(|_| self.announced).map(String::as_str);
+        let hosts = host(&self.address).into_iter().chain(configured);
+        let mut names: Vec<_> = hosts.filter_map(|host| ServerName::try_from(host.to_owned()).ok()).collect();
+        // A handshake cannot ask for an address.
+        names.sort_by_key(|name| matches!(name, ServerName::IpAddress(_)));
+        names
     }
 
     pub(super) async fn connect(&self) -> RedisResult<OpenConnection> {
@@ -74,9 +95,11 @@ impl Endpoint {
                 let stream = TcpStream::connect((host.as_str(), *port)).await?;
                 stream.set_nodelay(true)?;
                 SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
-                let Some(config) = &self.tls else { return self.log_in(stream).await };
-                let name = ServerName::try_from(host.clone()).map_err(io::Error::other)?;
-                let stream = TlsConnector::from(config.clone()).connect(name, stream).await;
+                let Some(trust) = &self.tls else { return self.log_in(stream).await };
+                let mut names = self.certificate_names().into_iter();
+                let name = names.next().ok_or_else(|| io::Error::other("no certificate can hold this host name"))?;
+                let config = trust.client_config(names.collect()).map_err(io::Error::other)?;
+                let stream = TlsConnector::from(Arc::new(config)).connect(name, stream).await;
                 self.log_in(stream.map_err(|error| tls::with_advice(error, "redis.ca_file"))?).await
             }
             #[cfg(unix)]
@@ -90,8 +113,28 @@ impl Endpoint {
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     ) -> RedisResult<OpenConnection> {
         let config = AsyncConnectionConfig::new().set_response_timeout(None).set_pipeline_buffer_size(PIPELINE_DEPTH);
-        let (connection, driver) = MultiplexedConnection::new_with_config(&self.login, stream, config).await?;
+        // twemproxy closes the connection on CLIENT SETINFO, and a narrow ACL logs it as a violation.
+        let login = self.login.clone().set_skip_set_lib_name();
+        let opened = MultiplexedConnection::new_with_config(&login, stream, config).await;
+        let (connection, driver) = opened.map_err(|error| self.explain_hang_up(error))?;
         Ok(OpenConnection { connection, driver: tokio::spawn(driver) })
+    }
+
+    fn explain_hang_up(&self, error: RedisError) -> RedisError {
+        let login = &self.login;
+        let beyond_password = login.username().is_some() || login.db() != 0 || login.protocol().supports_resp3();
+        if !(beyond_password && error.is_connection_dropped()) {
+            return error;
+        }
+        let advice = "if this is twemproxy, the URL may hold a password but no user, database or protocol";
+        io::Error::other(format!("the connection was closed during the login ({error}); {advice}")).into()
+    }
+}
+
+fn host(address: &ConnectionAddr) -> Option<&str> {
+    match address {
+        ConnectionAddr::Tcp(host, _) | ConnectionAddr::TcpTls { host, .. } => Some(host),
+        _ => None,
     }
 }
 
@@ -147,6 +190,19 @@ mod tests {
         for url in ["hunter2", "http://:hunter2@h", "redis://:hunter2@h/x", "rediss://:hunter2@h#insecure"] {
             assert!(!check_redis_url(url).unwrap_err().to_string().contains("hunter2"));
         }
-        assert_eq!(Endpoint::new("redis://user:hunter2@h/3", None).unwrap().to_string(), "h:6379/3");
+        let endpoints = Endpoint::configured(&["redis://user:hunter2@h/3".into()], None).unwrap();
+        assert_eq!(endpoints[0].to_string(), "h:6379/3");
+    }
+
+    #[test]
+    fn only_an_announced_node_may_have_a_configured_name_in_place_of_its_own() {
+        let seeds = Endpoint::configured(&["redis://a".into(), "redis://b".into()], None).unwrap();
+        let names = |endpoint: &Endpoint| {
+            endpoint.certificate_names().iter().map(ServerName::to_str).collect::<Vec<_>>().join(" ")
+        };
+        assert_eq!(names(&seeds[1]), "b");
+        let announced = seeds[1].sibling("10.0.0.1", 1);
+        assert_eq!(names(&announced), "b a 10.0.0.1");
+        assert_eq!(names(&announced.sibling("c", 1)), "c b a");
     }
 }

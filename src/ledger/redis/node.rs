@@ -1,26 +1,30 @@
 //! One Redis server, its breaker, and a worker's connections to such servers.
 
-use std::fmt::Display;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use redis::RedisResult;
 use redis::aio::MultiplexedConnection;
 use tokio::sync::OnceCell;
+use tokio::time::Instant;
 
 use super::endpoint::{Endpoint, OpenConnection};
+use super::error::Failure;
+use super::keys::Key;
 
 /// Whether a server is worth calling. Failed calls open it, and only a probe closes it.
 pub(super) struct Breaker {
     name: String,
     /// Counts changes of state, so it is odd while the server is down.
     changes: AtomicU64,
+    /// The advice that was logged in this outage.
+    advised: Mutex<Option<&'static str>>,
 }
 
 impl Breaker {
     pub(super) fn new(name: String) -> Self {
-        Self { name, changes: AtomicU64::new(0) }
+        Self { name, changes: AtomicU64::new(0), advised: Mutex::default() }
     }
 
     pub(super) fn name(&self) -> &str {
@@ -32,9 +36,17 @@ impl Breaker {
     }
 
     /// `seen` is the state from before the failed call, so a straggler cannot undo a recovery.
-    pub(super) fn failed(&self, seen: BreakerState, cause: &dyn Display) {
+    pub(super) fn failed(&self, seen: BreakerState, cause: &Failure) {
+        let advice = cause.advice();
+        let mut advised = self.advised.lock();
         if !seen.is_down() && self.leave(seen) {
-            tracing::warn!("Redis at {} is unavailable, on_failure applies: {cause}", self.name);
+            *advised = advice;
+            let advice = advice.map(|advice| format!("; {advice}")).unwrap_or_default();
+            tracing::warn!("Redis at {} is unavailable, on_failure applies: {cause}{advice}", self.name);
+        } else if let Some(advice) = advice.filter(|_| seen == self.state() && advised.is_none()) {
+            // The outage began for another reason, such as a server that had not started yet.
+            *advised = Some(advice);
+            tracing::warn!("Redis at {} answers but cannot be used: {cause}; {advice}", self.name);
         }
     }
 
@@ -58,14 +70,63 @@ impl BreakerState {
     }
 }
 
+/// Which keys one script may be given.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Grouping {
+    /// Right whatever is at the address, and so assumed until more is known.
+    ByKey,
+    ByTag,
+    Any,
+}
+
 pub(super) struct Node {
     pub endpoint: Endpoint,
     pub breaker: Breaker,
+    /// The key of the call that opened the breaker. A probe must succeed for it too: behind a proxy, or under an
+    /// ACL, one key can work while another does not.
+    pub failed_key: Mutex<Option<Key>>,
+    /// When to ask again what is at the address; `None` means now.
+    pub next_survey: Mutex<Option<Instant>>,
+    /// The widest [`Grouping`] that the last survey allows.
+    surveyed: AtomicU8,
+    refused_mixed_tags: AtomicBool,
 }
 
 impl Node {
     pub(super) fn new(endpoint: Endpoint) -> Arc<Self> {
-        Arc::new(Self { breaker: Breaker::new(endpoint.to_string()), endpoint })
+        Arc::new(Self {
+            breaker: Breaker::new(endpoint.to_string()),
+            endpoint,
+            failed_key: Mutex::default(),
+            next_survey: Mutex::default(),
+            surveyed: AtomicU8::new(Grouping::ByKey as u8),
+            refused_mixed_tags: AtomicBool::new(false),
+        })
+    }
+
+    /// Opens the breaker, after a call for `key` that began in the state `seen`.
+    pub(super) fn failed(&self, seen: BreakerState, key: &Key, cause: &Failure) {
+        if !seen.is_down() && seen == self.breaker.state() {
+            *self.failed_key.lock() = Some(key.clone());
+        }
+        self.breaker.failed(seen, cause);
+    }
+
+    pub(super) fn grouping(&self) -> Grouping {
+        match self.surveyed.load(Ordering::Relaxed) {
+            any if any == Grouping::Any as u8 && !self.refused_mixed_tags.load(Ordering::Relaxed) => Grouping::Any,
+            by_key if by_key == Grouping::ByKey as u8 => Grouping::ByKey,
+            _ => Grouping::ByTag,
+        }
+    }
+
+    pub(super) fn set_grouping(&self, grouping: Grouping) {
+        self.surveyed.store(grouping as u8, Ordering::Relaxed);
+    }
+
+    /// Outlasts surveys, which do not see a cluster that hides `INFO` or poses as one server.
+    pub(super) fn note_cross_slot_refusal(&self) {
+        self.refused_mixed_tags.store(true, Ordering::Relaxed);
     }
 }
 

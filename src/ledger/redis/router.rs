@@ -1,27 +1,38 @@
 //! Which server holds a key, in each topology.
 
 use std::collections::HashMap;
-use std::hash::Hasher;
+use std::hash::{BuildHasher, Hasher, RandomState};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use parking_lot::RwLock;
 use redis::cluster_routing::Slot as HashSlot;
 use siphasher::sip::SipHasher13;
 use tokio::sync::{Mutex, OnceCell};
+use tokio::time::{Instant, timeout};
 
 use super::discovery::{Discovery, Primary};
 use super::endpoint::Endpoint;
-use super::keys::Key;
-use super::node::{Breaker, Node};
+use super::keys::{Key, Namespace};
+use super::node::{Breaker, Grouping, Node};
+use super::survey::Surveyor;
 use crate::ledger::{LedgerError, RedisSettings, Topology};
+
+/// A cluster has no more primaries than slots.
+const MAX_NODES: usize = 16_384;
+const SURVEY_PAUSE: Duration = Duration::from_secs(300);
+const SURVEY_RETRY_PAUSE: Duration = Duration::from_secs(5);
 
 /// Keys with the same place can be given to one script.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Place {
     Server(usize),
     ClusterSlot(HashSlot),
+    /// Somewhere behind a proxy: the hash of what that picks a server by.
+    Behind(usize, u64),
 }
 
 #[derive(Default)]
@@ -29,6 +40,8 @@ struct Layout {
     nodes: Vec<Arc<Node>>,
     /// Indices into `nodes`. Empty outside a cluster.
     slots: HashMap<HashSlot, usize, foldhash::fast::RandomState>,
+    /// The node in `url`, which is asked for every other slot until its cluster has listed them.
+    seed: Option<usize>,
     /// The answer this was built from; emptied when a redirection has changed it since.
     answer: Vec<(String, Option<RangeInclusive<u16>>)>,
 }
@@ -59,11 +72,17 @@ impl Layout {
 
 pub(super) struct Router {
     layout: RwLock<Layout>,
-    is_cluster: bool,
+    is_cluster: AtomicBool,
+    /// The configuration names one server, which may turn out to be a node of a cluster.
+    is_single: bool,
+    is_sentinel: bool,
     discovery: Option<Mutex<Discovery>>,
     first_discovery: OnceCell<()>,
     /// Stands in for the primaries until any are known.
     undiscovered: Breaker,
+    surveyor: Surveyor,
+    first_survey: OnceCell<()>,
+    hasher: RandomState,
     timeout: Duration,
 }
 
@@ -76,14 +95,20 @@ impl Router {
         if urls.is_empty() {
             return Err(LedgerError::Settings("the list of Redis servers is empty".into()));
         }
-        let endpoints = urls.iter().map(|url| Endpoint::new(url, settings.ca_pem.as_deref()));
-        let endpoints = endpoints.collect::<Result<Vec<_>, _>>()?;
+        let endpoints = Endpoint::configured(urls, settings.ca_pem.as_deref())?;
         let undiscovered = Breaker::new(endpoints.iter().map(Endpoint::to_string).collect::<Vec<_>>().join(", "));
         let mut layout = Layout::default();
         let discovery = match &settings.topology {
-            Topology::Cluster(_) => Some(Discovery::cluster(endpoints)?),
+            Topology::Cluster(_) if endpoints.iter().any(|seed| seed.login.db() != 0) => {
+                return Err(LedgerError::Settings("Redis Cluster has only database 0".into()));
+            }
+            Topology::Cluster(_) => Some(Discovery::cluster(endpoints)),
             Topology::Sentinel { master, .. } => Some(Discovery::sentinel(urls, endpoints, master)),
-            Topology::Single(_) | Topology::Shards(_) => {
+            Topology::Single(_) => {
+                layout.seed = Some(layout.index_of(endpoints[0].clone(), &[]));
+                Some(Discovery::cluster(endpoints))
+            }
+            Topology::Shards(_) => {
                 for endpoint in endpoints {
                     layout.index_of(endpoint, &[]);
                 }
@@ -92,29 +117,39 @@ impl Router {
         };
         Ok(Self {
             layout: RwLock::new(layout),
-            is_cluster: matches!(settings.topology, Topology::Cluster(_)),
+            is_cluster: matches!(settings.topology, Topology::Cluster(_)).into(),
+            is_single: matches!(settings.topology, Topology::Single(_)),
+            is_sentinel: matches!(settings.topology, Topology::Sentinel { .. }),
             discovery: discovery.map(Mutex::new),
             first_discovery: OnceCell::new(),
             undiscovered,
+            surveyor: Surveyor::new(&Namespace::new(&settings.prefix)),
+            first_survey: OnceCell::new(),
+            hasher: RandomState::new(),
             timeout: settings.timeout,
         })
     }
 
     pub(super) fn place(&self, key: &Key) -> Place {
-        if self.is_cluster {
-            Place::ClusterSlot(HashSlot::for_key(key.tag()))
-        } else {
-            Place::Server(self.layout.read().shard(key))
+        if self.is_cluster() {
+            return Place::ClusterSlot(HashSlot::for_key(key.tag()));
+        }
+        let layout = self.layout.read();
+        let index = layout.shard(key);
+        // Sentinel names real servers.
+        match layout.nodes.get(index).filter(|_| !self.is_sentinel).map(|node| node.grouping()) {
+            None | Some(Grouping::Any) => Place::Server(index),
+            Some(Grouping::ByTag) => Place::Behind(index, self.hasher.hash_one(key.tag())),
+            Some(Grouping::ByKey) => Place::Behind(index, self.hasher.hash_one(key.as_str())),
         }
     }
 
     /// `None` while no primary is known for the key.
     pub(super) fn node(&self, key: &Key) -> Option<Arc<Node>> {
-        let place = self.place(key);
         let layout = self.layout.read();
-        let index = match place {
-            Place::Server(index) => index,
-            Place::ClusterSlot(slot) => *layout.slots.get(&slot)?,
+        let index = match self.is_cluster() {
+            true => layout.slots.get(&HashSlot::for_key(key.tag())).copied().or(layout.seed)?,
+            false => layout.shard(key),
         };
         layout.nodes.get(index).cloned()
     }
@@ -126,22 +161,66 @@ impl Router {
     /// Whether any slot is served by `node`; outside a cluster, always.
     pub(super) fn serves_keys(&self, node: &Arc<Node>) -> bool {
         let layout = self.layout.read();
-        !self.is_cluster || layout.slots.values().any(|&index| Arc::ptr_eq(&layout.nodes[index], node))
+        !self.is_cluster()
+            || layout.seed.iter().chain(layout.slots.values()).any(|&index| Arc::ptr_eq(&layout.nodes[index], node))
     }
 
     /// The node a cluster redirected to. After `MOVED` it is also the new home of the key's slot.
-    pub(super) fn redirected(&self, endpoint: Endpoint, moved: Option<&Key>) -> Arc<Node> {
+    pub(super) fn redirected(&self, endpoint: Endpoint, moved: Option<&Key>) -> Option<Arc<Node>> {
         let mut layout = self.layout.write();
+        if layout.nodes.len() > MAX_NODES {
+            return None;
+        }
         let index = layout.index_of(endpoint, &[]);
         if let Some(key) = moved {
             layout.slots.insert(HashSlot::for_key(key.tag()), index);
         }
         layout.answer.clear();
-        layout.nodes[index].clone()
+        Some(layout.nodes[index].clone())
     }
 
-    pub(super) fn is_cluster(&self) -> bool {
-        self.is_cluster
+    fn is_cluster(&self) -> bool {
+        self.is_cluster.load(Ordering::Relaxed)
+    }
+
+    /// Call when a server has redirected. Returns whether that is followed: shards may be in different clusters.
+    ///
+    /// Nothing less makes a cluster of `url`. A node that has every slot may announce an address we cannot reach.
+    pub(super) fn follow_cluster(&self) -> bool {
+        if self.is_single && !self.is_cluster.swap(true, Ordering::Relaxed) {
+            let name = self.undiscovered.name();
+            tracing::info!("Redis at {name} is a node of a cluster, which is followed; redis.cluster can list several");
+        }
+        self.is_cluster()
+    }
+
+    /// Returns once it has been asked which of `keys` keys may share a script, with or without success.
+    pub(super) async fn ready_to_place(&self, keys: usize) {
+        if keys > 1 && !self.first_survey.initialized() && !self.is_sentinel && !self.is_cluster() {
+            Box::pin(self.first_survey.get_or_init(|| async {
+                join_all(self.nodes().iter().map(|node| self.survey(node, self.timeout))).await;
+            }))
+            .await;
+        }
+    }
+
+    /// Asks what is at a node's address, unless that is known from a recent survey. A failure is no outage.
+    pub(super) async fn survey(&self, node: &Node, limit: Duration) {
+        if node.breaker.state().is_down() || node.next_survey.lock().is_some_and(|due| Instant::now() < due) {
+            return;
+        }
+        let seek_redirection = self.is_single && !self.is_cluster();
+        let pause = match timeout(limit, self.surveyor.survey(&node.endpoint, seek_redirection)).await {
+            Ok(Ok(findings)) => {
+                node.set_grouping(findings.grouping);
+                if findings.redirects {
+                    self.follow_cluster();
+                }
+                SURVEY_PAUSE
+            }
+            Ok(Err(_)) | Err(_) => SURVEY_RETRY_PAUSE,
+        };
+        *node.next_survey.lock() = Some(Instant::now() + pause);
     }
 
     /// Backends that are down, and all of them.
@@ -161,7 +240,7 @@ impl Router {
 
     /// Asks who the primaries are now. If nobody answers, those last known stay in use.
     pub(super) async fn discover(&self) {
-        let Some(discovery) = &self.discovery else { return };
+        let Some(discovery) = self.discovery.as_ref().filter(|_| self.is_sentinel || self.is_cluster()) else { return };
         let mut discovery = discovery.lock().await;
         let known = self.nodes();
         if known.iter().any(|node| node.breaker.state().is_down()) {
@@ -207,7 +286,7 @@ fn names(nodes: &[Arc<Node>]) -> Vec<&str> {
 mod tests {
     use super::*;
     use crate::ledger::OnFailure;
-    use crate::ledger::redis::keys::Namespace;
+    use crate::quota::CounterKey;
 
     /// The port that each of 4000 tags is sent to. Nothing is connected to.
     fn homes(ports: &[u16]) -> Vec<String> {
@@ -225,6 +304,35 @@ mod tests {
         let moved: Vec<_> = before.iter().zip(&after).filter(|(from, to)| from != to).collect();
         assert!(moved.iter().all(|(_, to)| *to == "4"));
         assert!((900..1100).contains(&moved.len()), "{} of 4000 moved", moved.len());
+    }
+
+    #[test]
+    fn keys_share_a_script_only_as_far_as_the_server_is_known_to_allow() {
+        let router = Router::new(&RedisSettings::new(Topology::Single("redis://127.0.0.1:1".into()))).unwrap();
+        let place = |bucket: &str, owner: &str| {
+            let key = CounterKey { bucket: bucket.into(), owner: owner.into(), scope: "".into() };
+            router.place(&Namespace::new("p").counter(&key))
+        };
+        let with_same_and_other_owner = || [place("b", "x"), place("b", "y")].map(|other| other == place("a", "x"));
+        let node = &router.nodes()[0];
+        assert_eq!(with_same_and_other_owner(), [false, false]);
+        node.set_grouping(Grouping::ByTag);
+        assert_eq!(with_same_and_other_owner(), [true, false]);
+        node.set_grouping(Grouping::Any);
+        assert_eq!(with_same_and_other_owner(), [true, true]);
+        node.note_cross_slot_refusal();
+        assert_eq!(with_same_and_other_owner(), [true, false]);
+    }
+
+    #[test]
+    fn a_url_that_redirects_keeps_the_slots_that_have_not_moved() {
+        let urls = vec!["redis://127.0.0.1:1".to_owned()];
+        assert!(!Router::new(&RedisSettings::new(Topology::Shards(urls.clone()))).unwrap().follow_cluster());
+        let router = Router::new(&RedisSettings::new(Topology::Single(urls[0].clone()))).unwrap();
+        let keys = [0, 1].map(|number| Namespace::new("p").probe(number));
+        assert!(router.follow_cluster());
+        router.redirected(router.nodes()[0].endpoint.sibling("", 2), Some(&keys[0]));
+        assert_eq!(keys.map(|key| router.node(&key).unwrap().endpoint.to_string()), ["127.0.0.1:2", "127.0.0.1:1"]);
     }
 
     /// Instances of different versions must agree on where a counter lives.

@@ -1,10 +1,10 @@
-//! What the Redis ledger does between requests: probes, following failovers, renewing slots.
+//! What the Redis ledger does between requests: probes, surveys, following failovers, renewing slots.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{join_all, join3};
+use futures_util::future::{join_all, join4};
 use futures_util::{StreamExt, stream};
 use tokio::time::sleep;
 
@@ -15,6 +15,8 @@ use crate::ledger::Slot;
 
 const PAUSE_WHILE_UP: Duration = Duration::from_secs(1);
 const PAUSE_WHILE_DOWN: Duration = Duration::from_millis(250);
+/// No request waits for it, so it may take longer than `redis.timeout`.
+const SURVEY_TIMEOUT: Duration = Duration::from_secs(10);
 /// A quarter of the lease in `counter.lua`, so a slot survives two missed renewals.
 const RENEWAL_PAUSE: Duration = Duration::from_secs(3);
 const RENEWALS_AT_ONCE: usize = 128;
@@ -36,13 +38,21 @@ impl Redis {
                 self.client.router.discover().await;
             }
         };
+        let surveying = async {
+            let router = &self.client.router;
+            router.discovered().await;
+            loop {
+                join_all(router.nodes().iter().map(|node| router.survey(node, SURVEY_TIMEOUT))).await;
+                sleep(PAUSE_WHILE_DOWN).await;
+            }
+        };
         let renewing = async {
             loop {
                 sleep(RENEWAL_PAUSE).await;
                 self.renew_slots().await;
             }
         };
-        join3(probing, discovering, renewing).await;
+        join4(probing, discovering, surveying, renewing).await;
     }
 
     /// A long pause, cut short as soon as a server is down.
@@ -59,24 +69,36 @@ impl Redis {
         let Some(key) = self.key_on(node) else { return };
         let call = self.shared.scripts.probe(&key);
         let seen = node.breaker.state();
-        // Each probe of a server that is down connects afresh: the address may lead elsewhere by now.
-        let fresh = seen.is_down().then(|| self.client.with_own_connections());
-        let mut result = fresh.as_ref().unwrap_or(&self.client).probe(node, &call).await;
-        if result.is_err() && fresh.is_none() {
+        if seen.is_down() {
+            // Each probe of a server that is down connects afresh: the address may lead elsewhere by now.
+            let fresh = self.client.with_own_connections();
+            let mut result = fresh.probe(node, &call).await;
+            let failed_key = node.failed_key.lock().clone();
+            if let Some(key) = failed_key.filter(|key| result.is_ok() && self.is_on(key, node)) {
+                result = fresh.probe(node, &self.shared.scripts.probe(&key)).await;
+            }
+            match result {
+                Ok(()) => {
+                    *node.next_survey.lock() = None;
+                    node.breaker.succeeded(seen);
+                }
+                Err(failure) => node.breaker.failed(seen, &failure),
+            }
+        } else if self.client.probe(node, &call).await.is_err()
             // No request has failed yet, so one slow or lost probe is not worth an outage.
-            result = self.client.with_own_connections().probe(node, &call).await;
-        }
-        match result {
-            Ok(()) => node.breaker.succeeded(seen),
-            Err(failure) => node.breaker.failed(seen, &failure),
+            && let Err(failure) = self.client.with_own_connections().probe(node, &call).await
+        {
+            node.failed(seen, &key, &failure);
         }
     }
 
     fn key_on(&self, node: &Arc<Node>) -> Option<Key> {
-        let router = &self.client.router;
-        let candidates = if router.serves_keys(node) { PROBE_KEYS } else { 0 };
-        let mut keys = (0..candidates).map(|number| self.shared.namespace.probe(number));
-        keys.find(|key| router.node(key).is_some_and(|home| Arc::ptr_eq(&home, node)))
+        let candidates = if self.client.router.serves_keys(node) { PROBE_KEYS } else { 0 };
+        (0..candidates).map(|number| self.shared.namespace.probe(number)).find(|key| self.is_on(key, node))
+    }
+
+    fn is_on(&self, key: &Key, node: &Arc<Node>) -> bool {
+        self.client.router.node(key).is_some_and(|home| Arc::ptr_eq(&home, node))
     }
 
     pub(in crate::ledger) async fn renew_slots(&self) {

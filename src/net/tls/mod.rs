@@ -1,5 +1,6 @@
 //! PEM text into rustls configurations, and handshake failures into advice.
 
+mod aliases;
 mod verifier;
 
 use std::io;
@@ -7,9 +8,10 @@ use std::sync::Arc;
 
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::{self, PemObject};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::{CertificateError, ClientConfig, RootCertStore, ServerConfig};
 
+use aliases::WithAliases;
 use verifier::Verifier;
 
 #[derive(Debug, thiserror::Error)]
@@ -47,19 +49,35 @@ pub(crate) fn server_config(cert_pem: &[u8], key_pem: &[u8]) -> Result<Arc<Serve
 
 /// For HTTP/1.1 connections we open. Trusts `ca_pem`, or else the system's roots.
 pub(crate) fn client_config(ca_pem: Option<&[u8]>) -> Result<Arc<ClientConfig>, TlsError> {
-    let listed = ca_pem.map(certificates).transpose()?.unwrap_or_default();
-    let mut roots = RootCertStore::empty();
-    listed.iter().try_for_each(|certificate| roots.add(certificate.clone()))?;
-    if ca_pem.is_none() && roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs).0 == 0 {
-        return Err(TlsError::NoSystemRoots);
-    }
-    let mut config = ClientConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()?
-        .dangerous()
-        .with_custom_certificate_verifier(Arc::new(Verifier::new(roots, listed, provider())?))
-        .with_no_client_auth();
+    let mut config = Trust::new(ca_pem)?.client_config(Vec::new())?;
     config.alpn_protocols = vec![b"http/1.1".to_vec()];
     Ok(Arc::new(config))
+}
+
+/// The certificates that servers are checked against.
+#[derive(Clone)]
+pub(crate) struct Trust(Arc<Verifier>);
+
+impl Trust {
+    /// Trusts `ca_pem`, or else the system's roots.
+    pub(crate) fn new(ca_pem: Option<&[u8]>) -> Result<Self, TlsError> {
+        let listed = ca_pem.map(certificates).transpose()?.unwrap_or_default();
+        let mut roots = RootCertStore::empty();
+        listed.iter().try_for_each(|certificate| roots.add(certificate.clone()))?;
+        if ca_pem.is_none() && roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs).0 == 0 {
+            return Err(TlsError::NoSystemRoots);
+        }
+        Ok(Self(Arc::new(Verifier::new(roots, listed, provider())?)))
+    }
+
+    /// The server's certificate must hold the name that is asked for, or one of `aliases`.
+    pub(crate) fn client_config(&self, aliases: Vec<ServerName<'static>>) -> Result<ClientConfig, TlsError> {
+        Ok(ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(WithAliases { verifier: self.0.clone(), aliases }))
+            .with_no_client_auth())
+    }
 }
 
 /// Adds the cure to the error of a handshake that we began. `ca_setting` is where roots are named.
