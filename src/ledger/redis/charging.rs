@@ -53,6 +53,7 @@ type Group = SmallVec<[usize; 4]>;
 
 impl Redis {
     pub(super) async fn decide(&self, items: &mut [Item], mode: Mode, asked: Micros) -> Result<Decision, LedgerError> {
+        self.client.router.ready_to_place(items.len()).await;
         let mut groups = self.groups(items);
         let mut admitted = true;
         while let Some(group) = groups.pop() {

@@ -12,6 +12,7 @@ mod node;
 mod refusal_cache;
 mod router;
 mod scripts;
+mod survey;
 mod upkeep;
 
 use std::collections::HashMap;
