@@ -67,7 +67,7 @@ def test_with_tags_a_clients_buckets_take_one_call(bytegate, storage, servers):
 
 
 @pytest.mark.parametrize("lost", [0, 1])
-def test_a_lost_back_end_is_one_outage(bytegate, storage, servers, lost):
+def test_a_full_back_end_is_one_outage(bytegate, storage, servers, lost):
     back_ends = [servers.single(), servers.single()]
     url = f"redis://{servers.twemproxy(back_ends, hash_tag='{}')}"
     gate = bytegate(use_redis(url=url) + one_bucket(limit=9))
@@ -78,6 +78,19 @@ def test_a_lost_back_end_is_one_outage(bytegate, storage, servers, lost):
     wait_until(lambda: info(back_ends[lost].port, "errorstat_OOM:count=") >= refused + 3, "three probes")
     assert RECOVERED not in gate.stderr
     command(back_ends[lost].port, "CONFIG", "SET", "maxmemory", 0)
+    gate.wait_for_log(RECOVERED)
+    assert {gate.put("/a", source=client).status for client in CLIENTS} == {200}
+    assert gate.stderr.count(DOWN) == 1
+
+
+@pytest.mark.parametrize("lost", [0, 1])
+def test_a_killed_back_end_is_an_outage_until_it_returns(bytegate, storage, servers, lost):
+    back_ends = [servers.single(), servers.single()]
+    gate = bytegate(use_redis(url=f"redis://{servers.twemproxy(back_ends, hash_tag='{}')}") + one_bucket(limit=9))
+    back_ends[lost].kill()
+    assert 503 in {gate.put("/a", source=client).status for client in CLIENTS}
+    gate.wait_for_log(DOWN)
+    servers.single(port=back_ends[lost].port)
     gate.wait_for_log(RECOVERED)
     assert {gate.put("/a", source=client).status for client in CLIENTS} == {200}
     assert gate.stderr.count(DOWN) == 1
