@@ -9,6 +9,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 
 use super::client::{Client, NameKind, Origin, network_id};
 use super::forwarded::{Syntax, client_address};
+use super::networks::{is_translated, translated_ipv4};
 use super::{JwtVerifier, Member, Networks, Tiers, s3};
 
 /// Somewhere to look for a client's name. The address serves when none yields one.
@@ -25,7 +26,7 @@ pub(crate) struct Peer {
     pub address: IpAddr,
     /// It is one of `trusted_proxies`.
     pub trusted: bool,
-    /// The address, cut to `ipv6_prefix`.
+    /// What is counted: the address cut to `ipv6_prefix`, or the IPv4 address that it is a translation of.
     pub network: IpAddr,
     id: CompactString,
     generation: u64,
@@ -90,7 +91,7 @@ impl Identity {
     pub(super) fn peer(&self, address: IpAddr) -> Peer {
         let address = address.to_canonical();
         let network = self.network(address);
-        let id = network_id(network, self.ipv6_prefix);
+        let id = network_id(network, self.client_prefix(address));
         Peer { address, trusted: self.trusts(address), network, id, generation: self.generation }
     }
 
@@ -121,21 +122,28 @@ impl Identity {
     }
 
     pub(super) fn address_id(&self, address: IpAddr) -> CompactString {
-        network_id(self.network(address), self.ipv6_prefix)
+        network_id(self.network(address), self.client_prefix(address))
     }
 
     /// The length of the prefix that is one client.
     pub(super) fn client_prefix(&self, address: IpAddr) -> u8 {
-        if address.is_ipv4() { 32 } else { self.ipv6_prefix }
-    }
-
-    fn network(&self, address: IpAddr) -> IpAddr {
         match address {
-            IpAddr::V4(_) => address,
-            IpAddr::V6(v6) => Ipv6Addr::from_bits(v6.to_bits() & u128::MAX << (128 - self.ipv6_prefix)).into(),
+            IpAddr::V4(_) => 32,
+            IpAddr::V6(_) if is_translated(address) => 128,
+            IpAddr::V6(_) => self.ipv6_prefix,
         }
     }
 
+    fn network(&self, address: IpAddr) -> IpAddr {
+        match translated_ipv4(address).unwrap_or(address) {
+            IpAddr::V6(v6) => {
+                Ipv6Addr::from_bits(v6.to_bits() & u128::MAX << (128 - self.client_prefix(address))).into()
+            }
+            ipv4 => ipv4,
+        }
+    }
+
+    /// A translated address is trusted only if it is listed as such: a translator may take any source.
     fn trusts(&self, address: IpAddr) -> bool {
         self.trusted_proxies.find(address).is_some()
     }

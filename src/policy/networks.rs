@@ -1,7 +1,7 @@
 //! Longest-prefix look-up among IP networks.
 
 use std::collections::hash_map::Entry;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use foldhash::HashMap;
 use ipnet::IpNet;
@@ -33,6 +33,25 @@ impl<T: Copy> Networks<T> {
         let mut lengths = self.lengths[usize::from(address.is_ipv6())].iter().rev();
         lengths.find_map(|&length| self.values.get(&IpNet::new(address, length).ok()?.trunc()).copied())
     }
+}
+
+/// The IPv4 address that a translator has put behind the well-known prefix `64:ff9b::/96` (RFC 6052).
+pub(super) fn translated_ipv4(address: IpAddr) -> Option<IpAddr> {
+    let IpAddr::V6(v6) = address else { return None };
+    let [0, 0x64, 0xff, 0x9b, 0, 0, 0, 0, 0, 0, 0, 0, ipv4 @ ..] = v6.octets() else { return None };
+    Some(Ipv4Addr::from(ipv4).into())
+}
+
+/// Whether the address stands for an IPv4 host. In `64:ff9b:1::/48` each site puts that where it likes (RFC 8215).
+pub(super) fn is_translated(address: IpAddr) -> bool {
+    let IpAddr::V6(v6) = address else { return false };
+    matches!(v6.segments(), [0x64, 0xff9b, 0, 0, 0, 0, ..] | [0x64, 0xff9b, 1, ..])
+}
+
+/// Part of the well-known prefix as the IPv4 network it stands for. The whole prefix stays, or it would mean everyone.
+pub(super) fn untranslated(network: IpNet) -> IpNet {
+    let ipv4 = translated_ipv4(network.addr()).filter(|_| network.prefix_len() > 96);
+    ipv4.and_then(|address| IpNet::new(address, network.prefix_len() - 96).ok()).unwrap_or(network)
 }
 
 /// An address or a CIDR, without host bits and with IPv4-mapped IPv6 turned into IPv4.

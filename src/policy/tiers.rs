@@ -8,6 +8,7 @@ use foldhash::HashMap;
 use ipnet::IpNet;
 
 use super::client::NameKind;
+use super::networks::{translated_ipv4, untranslated};
 use super::{Networks, parse_network};
 use crate::quota::{Kind, Limits};
 
@@ -36,7 +37,7 @@ impl FromStr for Member {
     fn from_str(text: &str) -> Result<Self, MemberError> {
         let (label, name) = text.split_once(':').filter(|(_, name)| !name.is_empty()).ok_or(MemberError::Form)?;
         if label == "ip" {
-            return parse_network(name).map(Member::Network).ok_or(MemberError::Address);
+            return parse_network(name).map(untranslated).map(Member::Network).ok_or(MemberError::Address);
         }
         let plain = label.strip_suffix("-hash").unwrap_or(label);
         let kind = NameKind::ALL.into_iter().find(|kind| kind.label() == plain).ok_or(MemberError::Form)?;
@@ -111,7 +112,7 @@ impl Tiers {
     }
 
     pub(super) fn of_address(&self, address: IpAddr) -> Option<usize> {
-        self.by_network.find(address)
+        translated_ipv4(address).and_then(|ipv4| self.by_network.find(ipv4)).or_else(|| self.by_network.find(address))
     }
 
     /// The limits of a bucket for a client in `tier`; `None` if it is exempt.

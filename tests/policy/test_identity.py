@@ -9,6 +9,9 @@ import time
 import jwt
 import pytest
 import redis
+from botocore import auth
+from botocore.awsrequest import AWSRequest
+from botocore.credentials import Credentials
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
@@ -146,6 +149,56 @@ def test_a_header_value_reaches_neither_the_log_nor_redis(bytegate, storage, red
     assert named(gate, {"X-Key": "hunter2"}) == f"header-hash:{digest}"
     keys = str(redis.Redis.from_url(redis_server.url).keys("hashed-header*"))
     assert digest in keys and "hunter2" not in keys + gate.stdout + gate.stderr
+
+
+@pytest.mark.parametrize("key", ["team/alice", "a/b/c/d/e/", "test:tester", "a,b=c+d", "team/20250101"])
+def test_an_access_key_may_hold_separators(bytegate, storage, key):
+    tiers = {"listed": {"clients": [f"s3:{key}"], "buckets": {"uploads": {"limit": 4}}}}
+    gate = bytegate(settings(client={"key": ["s3"]}, tiers=tiers) + one_bucket(limit=1), admin=True)
+
+    def put(signer, key: str) -> int:
+        request = AWSRequest("PUT", "http://storage/files/a")
+        scope = ["s3", "eu"] if issubclass(signer, auth.SigV4Auth) else []
+        signer(Credentials(key, "secret"), *scope).add_auth(request)
+        signed = request.prepare()
+        headers = {name: value for name, value in signed.headers.items() if name == "Authorization"}
+        return gate.put(signed.url.removeprefix("http://storage"), headers=headers).status
+
+    signers = [auth.S3SigV4Auth, auth.S3SigV4QueryAuth, auth.HmacV1Auth, auth.HmacV1QueryAuth]
+    assert [put(signer, key) for signer in signers * 2] == [200] * 4 + [429] * 4
+    assert [put(signer, f"{key}x") for signer in signers] == [200, 429, 429, 429]
+    assert gate.api("reset", client=f"s3:{key}").status == 200
+    assert put(signers[0], key) == 200
+
+
+@pytest.mark.parametrize(("header", "form"), [("x-forwarded-for", "{}"), ("forwarded", 'for="[{}]:4711"')])
+def test_clients_behind_nat64_are_counted_as_their_ipv4_addresses(bytegate, storage, header, form):
+    client = {"trusted_proxies": ["127.0.0.1"], "ip_header": header}
+    gate = bytegate(settings(client=client) + one_bucket(limit=1), admin=True)
+
+    def statuses(*addresses: str) -> list[int]:
+        return [gate.put("/a", headers={header: form.format(address)}).status for address in addresses]
+
+    assert statuses("64:ff9b::192.0.2.1", "64:ff9b::198.51.100.7", "::ffff:192.0.2.1") == [200, 200, 429]
+    for name in ("ip:192.0.2.1", "ip:64:ff9b::c000:201"):
+        assert gate.api("reset", client=name).status == 200
+        assert statuses("64:ff9b::192.0.2.1", "64:ff9b::198.51.100.7") == [200, 429]
+    assert statuses("64:ff9b:1::192.0.2.1", "64:ff9b:1::192.0.2.2", "64:ff9b:1::192.0.2.1") == [200, 200, 429]
+
+
+def test_a_tier_may_list_a_nat64_client_in_either_form(bytegate, storage):
+    listed = {20: "192.0.2.0/24", 30: "64:ff9b::198.51.100.0/120", 40: "64:ff9b::/96"}
+    tiers = {
+        f"tier{limit}": {"clients": [f"ip:{network}"], "buckets": {"uploads": {"limit": limit}}}
+        for limit, network in listed.items()
+    }
+    gate = bytegate(settings(client={"trusted_proxies": ["127.0.0.1"]}, tiers=tiers) + one_bucket(limit=10))
+    limits = [
+        gate.put("/a", headers={"X-Forwarded-For": prefix + address}).number("x-ratelimit-max")
+        for address in ("192.0.2.1", "198.51.100.7", "203.0.113.9")
+        for prefix in ("", "64:ff9b::")
+    ]
+    assert limits == [20, 20, 30, 30, 10, 40]
 
 
 def test_tiers_by_name_then_claim_then_address(bytegate, storage, ledger):

@@ -66,6 +66,27 @@ fn ipv6_is_cut_to_its_prefix_and_mapped_ipv4_is_not() {
 }
 
 #[test]
+fn a_translated_address_is_counted_alone() {
+    let policy = policy("client.ipv6_prefix = 32");
+    for (peer, id) in [
+        ("64:ff9b::192.0.2.1", "ip:192.0.2.1"),
+        ("64:ff9b:1::192.0.2.1", "ip:64:ff9b:1::c000:201"),
+        ("64:ff9b:1:c000:2:100::", "ip:64:ff9b:1:c000:2:100::"),
+    ] {
+        assert_eq!(client(&policy, peer, &[], "/").id, id);
+        assert_eq!(policy.named_client(&format!("ip:{peer}")).unwrap().id, id);
+        assert_eq!(format!("ip:{}", policy.peer(peer.parse().unwrap()).network), id);
+    }
+    assert_eq!(client(&policy, "64:ff9b::1:192.0.2.1", &[], "/").id, "ip:64:ff9b::/32");
+    assert!(policy.named_client("ip:64:ff9b::/96").is_err());
+}
+
+#[test]
+fn a_translated_address_does_not_inherit_trust() {
+    assert_eq!(behind_proxy("x-forwarded-for", &["192.0.2.1, 64:ff9b::10.2.2.2"]), "ip:10.2.2.2");
+}
+
+#[test]
 fn a_connection_that_outlives_a_reload_loses_its_trust() {
     let peer = policy("client.trusted_proxies = ['10.0.0.1']").peer([10, 0, 0, 1].into());
     let headers = HeaderMap::from_iter([("x-forwarded-for".parse().unwrap(), "192.0.2.1".parse().unwrap())]);
@@ -117,6 +138,26 @@ fn s3_keys_come_from_headers_and_presigned_urls() {
     }
     let long = client(&policy, "192.0.2.1", &[], &format!("/?AWSAccessKeyId={}", "A".repeat(4000)));
     assert!(long.id.starts_with("s3-hash:") && long.id.len() == 40);
+}
+
+#[test]
+fn s3_keys_may_hold_separators() {
+    let policy = policy("client.key = ['s3', 'ip']");
+    for (credential, expected) in [
+        ("team/alice/20260101/eu/s3/aws4_request", "s3:team/alice"),
+        ("team/alice/20260101//s3/aws4_request", "s3:team/alice"),
+        ("team/alice/20260101/s3/aws4_request", "s3:team/alice"),
+        ("/a,b:c=//20260101/eu/s3/aws4_request", "s3:/a,b:c=/"),
+        ("team/20250101/20260101/eu/s3/aws4_request", "s3:team/20250101"),
+        ("AK/20260101/20260102/s3/aws4_request", "s3:AK"),
+        ("AK/20260101/eu/s3/aws4_request,Other=x/20260101/eu/s3/aws4_request", "s3:AK"),
+        ("A K/20260101/eu/s3/aws4_request", "ip:192.0.2.1"),
+        ("/20260101/eu/s3/aws4_request", "ip:192.0.2.1"),
+    ] {
+        let header = format!("AWS4-HMAC-SHA256 Credential={credential}, Signature=00");
+        assert_eq!(client(&policy, "192.0.2.1", &[("authorization", &header)], "/").id, expected, "{credential}");
+    }
+    assert_eq!(client(&policy, "192.0.2.1", &[("authorization", "AWS test:tester:c2ln")], "/").id, "s3:test:tester");
 }
 
 fn address() -> impl Strategy<Value = IpAddr> {

@@ -14,4 +14,18 @@ pub fn check(input: &[u8]) {
     for key in [parser::access_key(lines().skip(1), &presigned), parser::access_key(signed, query)] {
         assert!(key.is_none_or(|key| *key == *b"REAL"));
     }
+
+    // Whatever separators a key holds, each way of signing names all of it.
+    let key: String = input.iter().take(40).map(|&byte| char::from(b"a1/:,=+&%"[usize::from(byte) % 9])).collect();
+    let encoded: String = key.bytes().map(|byte| format!("%{byte:02X}")).collect();
+    let scope = "/20260101/eu/s3/aws4_request";
+    for (header, query) in [
+        (format!("AWS {key}:c2ln"), String::new()),
+        (format!("AWS4-HMAC-SHA256 Credential={key}{scope},Signature=00"), String::new()),
+        (String::new(), format!("AWSAccessKeyId={encoded}")),
+        (String::new(), format!("X-Amz-Credential={encoded}{scope}")),
+    ] {
+        let found = parser::access_key([header.as_bytes()].into_iter(), query.as_bytes());
+        assert_eq!(found.unwrap_or_default(), key.as_bytes());
+    }
 }
