@@ -27,7 +27,9 @@ pub(super) fn names(dialect: Dialect) -> &'static str {
             "X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, X-RateLimit-Bucket, X-RateLimit-Global, \
              X-RateLimit-Byte-Max, X-RateLimit-Sent-Bytes, Retry-After"
         }
-        Dialect::Ietf => "RateLimit-Policy, RateLimit, X-RateLimit-Byte-Max, X-RateLimit-Sent-Bytes, Retry-After",
+        Dialect::Ietf => {
+            "RateLimit-Policy, RateLimit, X-RateLimit-Full, X-RateLimit-Byte-Max, X-RateLimit-Sent-Bytes, Retry-After"
+        }
     }
 }
 

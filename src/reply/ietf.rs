@@ -6,10 +6,12 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::Serialize;
 
 use super::{Exceeded, QuotaStatus, Refusal};
-use crate::quota::{Kind, SECOND};
+use crate::quota::{Algorithm, Kind, SECOND};
 
 const POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
 const STATE: HeaderName = HeaderName::from_static("ratelimit");
+/// Not in the draft: when a quota that refills evenly is whole again, which `t` does not say.
+const FULL: HeaderName = HeaderName::from_static("x-ratelimit-full");
 const QUOTA_EXCEEDED: &str = "https://iana.org/assignments/http-problem-types#quota-exceeded";
 
 /// Integers in structured fields have at most fifteen digits.
@@ -31,10 +33,12 @@ pub(super) fn add_quota_headers<'a>(
     quotas: impl Iterator<Item = QuotaStatus<'a>>,
     refusal: Option<&Refusal>,
 ) {
-    let (mut policies, mut states) = (String::new(), String::new());
+    let (mut policies, mut states, mut full) = (String::new(), String::new(), String::new());
     for QuotaStatus { bucket, limits, usage, now } in quotas {
         for kind in Kind::ALL {
             let (Some(quota), Some(left)) = (limits.quota[kind], usage.remaining(limits, kind, now)) else { continue };
+            let refills = limits.algorithm == Algorithm::Gcra;
+            // The draft's `t` is the time until more quota is available, not until all of it is.
             let reset = match refusal {
                 // The draft wants Retry-After to be no earlier than this.
                 Some(Refusal::RateLimited { bucket: refuser, wait, exceeded, .. })
@@ -42,6 +46,7 @@ pub(super) fn add_quota_headers<'a>(
                 {
                     *wait
                 }
+                _ if refills => usage.wait_for_level(limits, kind, quota.saturating_sub(left + 1), now),
                 _ => usage.expires_at(limits, now).saturating_sub(now),
             };
             let name = policy_name(bucket, Exceeded::Quota(kind));
@@ -49,6 +54,9 @@ pub(super) fn add_quota_headers<'a>(
             let window = limits.period.div_ceil(SECOND);
             let _ = write!(policies, "\"{name}\";q={}{unit};w={window}, ", quota.min(LARGEST_INTEGER));
             let _ = write!(states, "\"{name}\";r={};t={}, ", left.min(LARGEST_INTEGER), reset.div_ceil(SECOND));
+            if refills {
+                let _ = write!(full, "\"{name}\";t={}, ", usage.wait_for_level(limits, kind, 0, now).div_ceil(SECOND));
+            }
         }
         if let Some(most) = limits.max_concurrent {
             let name = policy_name(bucket, Exceeded::Concurrency);
@@ -56,7 +64,7 @@ pub(super) fn add_quota_headers<'a>(
             let _ = write!(states, "\"{name}\";r={}, ", most.saturating_sub(usage.in_flight));
         }
     }
-    for (name, list) in [(POLICY, policies), (STATE, states)] {
+    for (name, list) in [(POLICY, policies), (STATE, states), (FULL, full)] {
         if let Some(Ok(value)) = list.strip_suffix(", ").map(HeaderValue::from_str) {
             headers.insert(name, value);
         }
@@ -84,5 +92,37 @@ impl<'a> Problem<'a> {
             _ => ("about:blank", status.canonical_reason().unwrap_or("Error"), None),
         };
         Self { kind, title, status: status.as_u16(), detail, violated_policies }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::quota::{Amounts, Limits, Usage};
+
+    /// The two fields for a quota of 10 an hour, `elapsed` seconds after `used` were spent.
+    fn fields(algorithm: Algorithm, used: u64, elapsed: u64) -> (String, Option<String>) {
+        let mut limits = Limits::new(3600 * SECOND, algorithm);
+        limits.quota.requests = Some(10);
+        let (mut usage, now) = (Usage::default().advance(&limits, SECOND), (1 + elapsed) * SECOND);
+        usage.spend(&limits, Amounts { requests: used, ..Amounts::default() });
+        let status = QuotaStatus { bucket: "b", limits: &limits, usage: &usage.advance(&limits, now), now };
+        let mut headers = HeaderMap::new();
+        add_quota_headers(&mut headers, [status].into_iter(), None);
+        let field = |name| headers.get(name).map(|value| value.to_str().unwrap().replace("\"b\";", ""));
+        (field(STATE).unwrap(), field(FULL))
+    }
+
+    #[test]
+    fn t_is_the_wait_until_r_grows() {
+        for (used, elapsed, state, full) in [
+            (10, 0, "r=0;t=360", "t=3600"),
+            (10, 400, "r=1;t=320", "t=3200"),
+            (12, 0, "r=0;t=1080", "t=4320"),
+            (0, 0, "r=10;t=0", "t=0"),
+        ] {
+            assert_eq!(fields(Algorithm::Gcra, used, elapsed), (state.into(), Some(full.into())));
+        }
+        assert_eq!(fields(Algorithm::Window, 10, 400), ("r=0;t=3200".into(), None));
     }
 }

@@ -134,6 +134,22 @@ def test_an_ietf_refusal_is_a_problem_that_names_the_policy(bytegate, storage, s
     assert refused.number("retry-after") >= structured(refused, "RateLimit")[violated]["t"] > 0
 
 
+def test_ietf_t_under_gcra_is_the_wait_for_more_quota(bytegate, storage, ledger):
+    limits = {"limit": 10, "file_size_limit": 100, "download_limit": "1MB"}
+    gate = bytegate(settings(dialect="ietf") + one_bucket(algorithm="gcra", reset_after=360_000, **limits))
+    storage.handler = answer(200)
+    replies = [gate.put("/file", b"12345") for _ in range(11)]
+    assert [reply.status for reply in replies] == [200] * 10 + [429]
+    for reply in replies:
+        state = structured(reply, "RateLimit")
+        assert 35_000 < state["uploads"]["t"] <= 36_000
+        assert 2600 < state["uploads-bytes"]["t"] <= 3600
+        assert state["uploads-download-bytes"] == {"r": MB, "t": 0}
+    assert replies[-1].number("retry-after") == state["uploads"]["t"]
+    full = structured(replies[-1], "X-RateLimit-Full")
+    assert 359_000 < full["uploads"]["t"] <= 360_000 and 179_000 < full["uploads-bytes"]["t"] <= 180_000
+
+
 def test_ietf_fields_parse_with_several_buckets_and_the_largest_quota(bytegate, storage):
     buckets = {"a:b": {"reset_after": "1500ms", "limit": 1}, "huge": {"reset_after": 60, "file_size_limit": 2**53 - 1}}
     gate = bytegate(settings(dialect="ietf", buckets=buckets, routes=[{"path": "/*", "buckets": list(buckets)}]))

@@ -73,7 +73,7 @@ fn whole_in(headers: &HeaderMap) -> Option<Duration> {
 }
 
 fn ietf(headers: &HeaderMap) -> Vec<Reading> {
-    let policies = items(headers, "ratelimit-policy");
+    let (policies, refills) = (items(headers, "ratelimit-policy"), items(headers, "x-ratelimit-full"));
     let reading = |state: Item<'_>| {
         let policy = policies.iter().find(|policy| policy.name == state.name)?;
         let unit = match policy.parameter("qu").unwrap_or("requests") {
@@ -82,7 +82,9 @@ fn ietf(headers: &HeaderMap) -> Vec<Reading> {
             "content-bytes" if !state.name.ends_with("-download-bytes") => Unit::Bytes,
             _ => return None,
         };
-        let whole_in = wait(state.number("t").or(policy.number("w"))?.saturating_mul(1000));
+        // Where a quota refills evenly, its own `t` is only the wait for the next unit.
+        let until_whole = refills.iter().find(|refill| refill.name == state.name).unwrap_or(&state);
+        let whole_in = wait(until_whole.number("t").or(policy.number("w"))?.saturating_mul(1000));
         Some(Reading {
             name: state.name.to_owned(),
             unit,
@@ -193,6 +195,13 @@ mod tests {
             r#"ratelimit: "up-bytes";r=40, "a\",;b"; r=1; t=7, "up-download-bytes";r=0;t=1, "n";r=1, "unknown";r=0;t=1"#,
         ];
         assert_eq!(read(&headers), [(Bytes, 100, 40, 60_000), (Requests, 5, 1, 7000)]);
+    }
+
+    #[test]
+    fn an_even_refill_is_whole_later_than_its_next_unit() {
+        let headers =
+            [r#"ratelimit-policy: "a";q=10;w=60"#, r#"ratelimit: "a";r=0;t=6"#, r#"x-ratelimit-full: "a";t=60"#];
+        assert_eq!(read(&headers), [(Requests, 10, 0, 60_000)]);
     }
 
     #[test]
