@@ -10,7 +10,7 @@ use std::task::{Context, Poll, ready};
 
 use futures_util::future::LocalBoxFuture;
 
-use super::account::AnswerDue;
+use super::account::Verification;
 use super::state::Services;
 
 /// For each worker. Each holds two sockets that `limits.connections` no longer counts.
@@ -19,13 +19,17 @@ const MOST_DETACHED: usize = 256;
 /// A request's future. If it is dropped while an answer is due, a task polls it until that has come.
 pub(super) struct Detachable<T: 'static> {
     request: Option<LocalBoxFuture<'static, T>>,
-    answer_due: AnswerDue,
+    verification: Rc<Verification>,
     services: Rc<Services>,
 }
 
 impl<T> Detachable<T> {
-    pub(super) fn new(request: LocalBoxFuture<'static, T>, answer_due: AnswerDue, services: Rc<Services>) -> Self {
-        Self { request: Some(request), answer_due, services }
+    pub(super) fn new(
+        request: LocalBoxFuture<'static, T>,
+        verification: Rc<Verification>,
+        services: Rc<Services>,
+    ) -> Self {
+        Self { request: Some(request), verification, services }
     }
 }
 
@@ -43,12 +47,15 @@ impl<T> Future for Detachable<T> {
 impl<T> Drop for Detachable<T> {
     fn drop(&mut self) {
         let has_room = self.services.detached.get() < MOST_DETACHED;
-        let Some(mut request) = self.request.take().filter(|_| self.answer_due.get() && has_room) else { return };
-        let (answer_due, services) = (self.answer_due.clone(), self.services.clone());
+        let Some(mut request) = self.request.take().filter(|_| self.verification.answer_due.get() && has_room) else {
+            return;
+        };
+        self.verification.detached.set(true);
+        let (verification, services) = (self.verification.clone(), self.services.clone());
         services.detached.update(|count| count + 1);
         tokio::task::spawn_local(async move {
             let answered = |cx: &mut Context<'_>| match request.as_mut().poll(cx) {
-                Poll::Pending if answer_due.get() => Poll::Pending,
+                Poll::Pending if verification.answer_due.get() => Poll::Pending,
                 _ => Poll::Ready(()),
             };
             poll_fn(answered).await;

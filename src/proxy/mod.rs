@@ -22,7 +22,7 @@ use hyper::body::Incoming;
 
 use crate::policy::RouteError;
 use crate::reply::{ClientFault, ProxyFault, Refusal};
-use account::{AnswerDue, Refund};
+use account::{Refund, Verification};
 pub(crate) use context::ProxyContext;
 use detach::Detachable;
 use guard::RequestGuard;
@@ -49,9 +49,12 @@ pub(crate) fn handle(
     let summary = HeaderSummary::of(&head.headers, context.settings().policy.ip_header());
     let mut body = RequestBody::new(ClientBody::new(body, &head, summary, &connection, context.settings()));
     let mut guard = RequestGuard::new(context.clone(), connection.clone(), &head, summary);
-    let detachable =
-        context.settings().policy.reads_access_keys().then(|| (AnswerDue::default(), context.services.clone()));
-    let answer_due = detachable.as_ref().map(|(answer_due, _)| answer_due.clone());
+    let detachable = context
+        .settings()
+        .policy
+        .reads_access_keys()
+        .then(|| (Rc::new(Verification::default()), context.services.clone()));
+    let verification = detachable.as_ref().map(|(verification, _)| verification.clone());
 
     let request = Box::pin(async move {
         let outcome: Result<_, Refusal> = async {
@@ -75,7 +78,7 @@ pub(crate) fn handle(
                 guard.account.open(
                     policy.counters(&route, &client),
                     &client.id,
-                    answer_due.filter(|_| client.unverified),
+                    verification.filter(|_| client.unverified),
                 );
                 let forwarding = match peer.trusted {
                     true => Forwarding::proxied(&connection, &mut head.headers, host, client.forwarded),
@@ -97,6 +100,10 @@ pub(crate) fn handle(
             cause.into_iter().for_each(|cause| guard.record_cause(cause));
             if !sent.as_ref().is_ok_and(|(response, _)| response.body().wants_request_body()) {
                 guard.account.refund_upload(Refund::after(cause)).await;
+            }
+            if guard.account.is_detached() {
+                // Nobody is there for a response. The task that polls this request drops it now.
+                return std::future::pending().await;
             }
             let (response, _) = sent?;
             guard.account.admit_download(response.body().remaining(), guard.method.is_safe()).await?;
@@ -141,7 +148,7 @@ pub(crate) fn handle(
         response.map(|source| MeteredResponseBody::new(source, unsent, guard))
     });
     match detachable {
-        Some((answer_due, services)) => Box::pin(Detachable::new(request, answer_due, services)),
+        Some((verification, services)) => Box::pin(Detachable::new(request, verification, services)),
         None => request,
     }
 }

@@ -28,10 +28,9 @@ def test_either_way_of_asking_is_enough(bytegate, storage, servers, rights):
     "options",
     [
         ["--maxmemory", "100mb"],
-        ["--maxmemory-policy", "volatile-lru"],
         [*EVICTING, "--rename-command", "INFO", "", "--rename-command", "CONFIG", ""],
     ],
-    ids=["noeviction", "no limit", "cannot ask"],
+    ids=["noeviction", "cannot ask"],
 )
 def test_silence(bytegate, storage, servers, options):
     gate = bytegate(use_redis(url=servers.single(*options).url) + TWO_BUCKETS)

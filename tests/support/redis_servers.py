@@ -189,6 +189,7 @@ class Relay:
 
     def __init__(self, port: int):
         self._port, self._doomed, self._muted = port, None, 0
+        self.replies_lost = 0
         self._sockets: list[socket.socket] = []
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
@@ -219,6 +220,7 @@ class Relay:
             while (data := source.recv(1 << 16)) and (commands or not cut.is_set()):
                 if commands and self._doomed and self._doomed in data:
                     self._doomed = None
+                    self.replies_lost += 1
                     cut.set()
                 if number > self._muted:
                     sink.sendall(data)

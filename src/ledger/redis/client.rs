@@ -1,7 +1,7 @@
 //! Runs one script on the server that holds its keys, at most once.
 //!
-//! A call is sent again only after a reply that says it did not run: `NOSCRIPT`, a redirection, or
-//! a key that is migrating. That is why the `redis` crate's cluster client is not used. It also
+//! A call is sent again only after a reply that says it did not run: `NOSCRIPT`, a redirection,
+//! a missed deadline, or a key that is migrating. That is why the `redis` crate's cluster client is not used. It also
 //! resends after a lost connection, which would charge twice.
 
 use std::pin::pin;
@@ -14,7 +14,8 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::error::Failure;
 use super::node::{BreakerState, Connections, Node};
 use super::router::Router;
-use super::scripts::Call;
+use super::scripts::{Call, ScriptReply};
+use crate::quota::Micros;
 
 const MAX_REDIRECTIONS: usize = 5;
 /// Long enough for a connection's task to read a reply that has already arrived.
@@ -89,16 +90,26 @@ impl Client {
         Err(Failure::Migrating)
     }
 
+    /// A call that was given up on must not run when a frozen server wakes, so it carries a deadline. If the
+    /// server calls it late while it is still awaited, its clock was misjudged or this thread was stalled.
     async fn send(&self, node: &Arc<Node>, call: &Call<'_>, asking: bool) -> Result<Vec<u8>, Failure> {
         let mut lease = self.connections.lease(node).await.map_err(Failure::Server)?;
-        let mut reply = exchange(&mut lease.connection, call.command(false), asking).await;
-        if reply.as_ref().is_err_and(|error| error.kind() == ErrorKind::Server(ServerErrorKind::NoScript)) {
-            reply = exchange(&mut lease.connection, call.command(true), asking).await;
-        }
-        match reply {
-            Ok(Value::BulkString(bytes)) => Ok(bytes),
-            Ok(_) => Err(Failure::Garbled),
-            Err(error) => Err(classify(error)),
+        let mut deadline = node.time().map(|time| time.saturating_add(self.timeout.as_micros() as Micros));
+        let mut with_source = false;
+        loop {
+            let reply = match exchange(&mut lease.connection, call.command(with_source, deadline), asking).await {
+                Ok(Value::BulkString(bytes)) => bytes,
+                Ok(_) => return Err(Failure::Garbled),
+                Err(error) if !with_source && error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
+                    with_source = true;
+                    continue;
+                }
+                Err(error) => return Err(classify(error)),
+            };
+            ScriptReply::time(&reply).into_iter().for_each(|time| node.note_time(time));
+            if !call.was_late(&reply) || deadline.take().is_none() {
+                return Ok(reply);
+            }
         }
     }
 }

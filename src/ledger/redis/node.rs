@@ -1,6 +1,6 @@
 //! One Redis server, its breaker, and a worker's connections to such servers.
 
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU8, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -12,6 +12,8 @@ use tokio::time::Instant;
 use super::endpoint::{Endpoint, OpenConnection};
 use super::error::Failure;
 use super::keys::Key;
+use crate::ledger::unix_now;
+use crate::quota::Micros;
 
 /// Whether a server is worth calling. Failed calls open it, and only a probe closes it.
 pub(super) struct Breaker {
@@ -90,6 +92,8 @@ pub(super) struct Node {
     /// The widest [`Grouping`] that the last survey allows.
     surveyed: AtomicU8,
     refused_mixed_tags: AtomicBool,
+    /// Its clock less ours when its last reply was read, which is never too much. `i64::MIN` before any.
+    clock_lead: AtomicI64,
 }
 
 impl Node {
@@ -101,7 +105,17 @@ impl Node {
             next_survey: Mutex::default(),
             surveyed: AtomicU8::new(Grouping::ByKey as u8),
             refused_mixed_tags: AtomicBool::new(false),
+            clock_lead: AtomicI64::new(i64::MIN),
         })
+    }
+
+    pub(super) fn note_time(&self, time: Micros) {
+        self.clock_lead.store(time.wrapping_sub(unix_now()).cast_signed(), Ordering::Relaxed);
+    }
+
+    /// The least that its clock shows now.
+    pub(super) fn time(&self) -> Option<Micros> {
+        unix_now().checked_add_signed(self.clock_lead.load(Ordering::Relaxed))
     }
 
     /// Opens the breaker, after a call for `key` that began in the state `seen`.

@@ -17,6 +17,8 @@ const REDIS_CLOCK: &str = "local time = redis.call('TIME')\nlocal now, ttl_margi
 /// Keys must outlive a test in real time, however soon they expire by the test's clock.
 #[cfg(test)]
 const MANUAL_CLOCK: &str = "local now, ttl_margin = tonumber(ARGV[#ARGV]) * 1.0, 3600000\n";
+/// The argument after those for the keys is a time. Past it, the script only replies with its own.
+const DEADLINE: &str = "if now > struct.unpack('<d', ARGV[#KEYS + 1]) then return struct.pack('<d', now) end\n";
 const COUNTER: &str = include_str!("lua/counter.lua");
 const GCRA: &str = include_str!("lua/gcra.lua");
 const SPEND: &str = include_str!("lua/spend.lua");
@@ -24,6 +26,7 @@ const SPEND: &str = include_str!("lua/spend.lua");
 struct Script {
     source: String,
     hash: String,
+    has_deadline: bool,
 }
 
 pub(super) struct Scripts {
@@ -52,10 +55,14 @@ impl Call<'_> {
         self.keys.len() == 1
     }
 
+    pub(super) fn was_late(&self, reply: &[u8]) -> bool {
+        self.script.has_deadline && reply.len() == size_of::<f64>()
+    }
+
     /// Sending the source also puts the script in the server's cache.
-    pub(super) fn command(&self, with_source: bool) -> Cmd {
+    pub(super) fn command(&self, with_source: bool, deadline: Option<Micros>) -> Cmd {
         let (verb, script) = if with_source { ("EVAL", &self.script.source) } else { ("EVALSHA", &self.script.hash) };
-        let mut command = Cmd::with_capacity(3 + 2 * self.keys.len(), 64 + 256 * self.keys.len());
+        let mut command = Cmd::with_capacity(4 + 2 * self.keys.len(), 64 + 256 * self.keys.len());
         command.arg(verb).arg(script).arg(self.keys.len());
         for key in &self.keys {
             command.arg(key.as_str());
@@ -63,24 +70,31 @@ impl Call<'_> {
         for argument in &self.arguments {
             command.arg(argument.as_slice());
         }
+        if self.script.has_deadline {
+            command.arg(&deadline.map_or(f64::INFINITY, |time| time as f64).to_le_bytes()[..]);
+        }
         command
     }
 }
 
 impl Scripts {
     pub(super) fn new(clock: Clock) -> Self {
-        let prelude = match clock {
-            Clock::System => REDIS_CLOCK,
+        let (prelude, deadline) = match clock {
+            Clock::System => (REDIS_CLOCK, DEADLINE),
             #[cfg(test)]
-            Clock::Manual(_) | Clock::Tokio(_) => MANUAL_CLOCK,
+            Clock::Manual(_) | Clock::Tokio(_) => (MANUAL_CLOCK, ""),
         };
         let script = |parts: &[&str]| {
             let source = prelude.to_owned() + &parts.concat();
-            Script { hash: redis::Script::new(&source).get_hash().to_owned(), source }
+            Script {
+                hash: redis::Script::new(&source).get_hash().to_owned(),
+                source,
+                has_deadline: parts.contains(&DEADLINE),
+            }
         };
         Self {
             clock,
-            charge: script(&[COUNTER, GCRA, SPEND, include_str!("lua/charge.lua")]),
+            charge: script(&[deadline, COUNTER, GCRA, SPEND, include_str!("lua/charge.lua")]),
             settle: script(&[COUNTER, GCRA, include_str!("lua/settle.lua")]),
             write_back: script(&[COUNTER, GCRA, SPEND, include_str!("lua/write_back.lua")]),
             renew: script(&[COUNTER, include_str!("lua/renew.lua")]),
@@ -180,6 +194,11 @@ pub(super) struct ScriptReply {
 }
 
 impl ScriptReply {
+    /// Every reply that is not empty begins with the server's time.
+    pub(super) fn time(reply: &[u8]) -> Option<Micros> {
+        Numbers(reply.as_chunks().0).take(0).map(|[now]| now)
+    }
+
     /// `None` if `reply` does not describe `count` counters.
     pub(super) fn unpack(reply: &[u8], count: usize) -> Option<Self> {
         let (numbers, []) = reply.as_chunks::<8>() else { return None };

@@ -22,7 +22,6 @@ const WARNINGS_REMEMBERED: usize = 4096;
 #[derive(Debug, Default, PartialEq)]
 struct Facts {
     run_id: Option<String>,
-    max_memory: Option<u64>,
     policy: Option<String>,
     is_cluster_node: Option<bool>,
     may_info: bool,
@@ -35,7 +34,6 @@ impl Facts {
         let word = || value.chars().take_while(char::is_ascii_graphic).take(64).collect();
         match name {
             "run_id" => self.run_id = Some(word()),
-            "maxmemory" => self.max_memory = value.parse().ok(),
             "maxmemory_policy" | "maxmemory-policy" => self.policy = Some(word()),
             "cluster_enabled" => self.is_cluster_node = Some(value == "1"),
             "may_info" => self.may_info = true,
@@ -56,9 +54,9 @@ impl Facts {
         Ok(facts)
     }
 
-    /// Hosted servers may hide their limit, but they have one.
+    /// Whatever `maxmemory` says: hosted servers hide it, and a limit is often set later.
     fn evicting_policy(&self) -> Option<&str> {
-        self.policy.as_deref().filter(|&policy| policy != "noeviction" && self.max_memory != Some(0))
+        self.policy.as_deref().filter(|&policy| policy != "noeviction")
     }
 
     /// For servers that do not let a script see `INFO`.
@@ -67,7 +65,7 @@ impl Facts {
             self.read(&redis::cmd("INFO").arg("memory").query_async::<String>(connection).await.unwrap_or_default());
         }
         if self.policy.is_none() && self.may_config {
-            let settings = redis::cmd("CONFIG").arg("GET").arg("maxmemory*").query_async(connection).await;
+            let settings = redis::cmd("CONFIG").arg("GET").arg("maxmemory-policy").query_async(connection).await;
             let settings: Vec<(String, String)> = settings.unwrap_or_default();
             for (name, value) in settings {
                 self.note(&name, &value);
@@ -194,11 +192,11 @@ mod tests {
     }
 
     #[test]
-    fn a_server_evicts_unless_it_has_no_limit_or_refuses_to() {
+    fn a_server_evicts_unless_its_policy_is_to_refuse() {
         for (info, evicts) in [
             ("# Memory\r\nmaxmemory:100\r\nmaxmemory_human:100B\r\nmaxmemory_policy:volatile-lru\r\n", true),
             ("maxmemory_policy:volatile-lru\x1b[2J", true),
-            ("maxmemory:0\nmaxmemory_policy:volatile-lru", false),
+            ("maxmemory:0\nmaxmemory_policy:volatile-lru", true),
             ("maxmemory:100\nmaxmemory_policy:noeviction", false),
             ("maxmemory:100", false),
             ("", false),

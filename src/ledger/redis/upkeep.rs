@@ -28,7 +28,7 @@ impl Redis {
         let probing = async {
             self.client.router.discovered().await;
             loop {
-                join_all(self.client.router.nodes().iter().map(|node| self.probe(node))).await;
+                self.probe_all().await;
                 self.pause().await;
             }
         };
@@ -65,6 +65,10 @@ impl Redis {
         }
     }
 
+    pub(in crate::ledger) async fn probe_all(&self) {
+        join_all(self.client.router.nodes().iter().map(|node| self.probe(node))).await;
+    }
+
     async fn probe(&self, node: &Arc<Node>) {
         let Some(key) = self.key_on(node) else { return };
         let call = self.shared.scripts.probe(&key);
@@ -81,6 +85,7 @@ impl Redis {
                 Ok(()) => {
                     *node.next_survey.lock() = None;
                     node.breaker.succeeded(seen);
+                    self.shared.recovered.notify_one();
                 }
                 Err(failure) => node.breaker.failed(seen, &failure),
             }

@@ -3,6 +3,7 @@
 mod differential;
 mod in_memory;
 mod model;
+mod outages;
 mod suite;
 mod with_redis;
 

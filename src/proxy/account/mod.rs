@@ -35,8 +35,14 @@ use reservation::{Due, Outcome, Reservation};
 /// The response to a write is not withheld for its size if it is this short: the write has happened.
 const SHORT_RESPONSE: u64 = 64 * 1024;
 
-/// Set while storage has all of a request under an unverified name, and has not answered.
-pub(super) type AnswerDue = Rc<Cell<bool>>;
+/// Shared by the account of a request under an unverified name and whoever polls that request.
+#[derive(Default)]
+pub(super) struct Verification {
+    /// Storage has all of the request, and has not answered.
+    pub answer_due: Cell<bool>,
+    /// The client has gone, and the request goes on only for that answer.
+    pub detached: Cell<bool>,
+}
 
 /// One request's dealings with the ledger.
 ///
@@ -58,7 +64,7 @@ pub(super) struct Account {
     charging: Amounts<Option<Box<PendingCharge>>>,
     settling: Option<Box<PendingSettlement>>,
     /// `Some` if only storage can tell whether the sender is the client.
-    answer_due: Option<AnswerDue>,
+    verification: Option<Rc<Verification>>,
     closed: bool,
 }
 
@@ -73,20 +79,20 @@ impl Account {
             wrote: false,
             charging: Amounts::default(),
             settling: None,
-            answer_due: None,
+            verification: None,
             closed: false,
         }
     }
 
-    /// With `answer_due`, only storage can tell whether the sender is that `client`.
+    /// With `verification`, only storage can tell whether the sender is that `client`.
     pub(super) fn open(
         &mut self,
         counters: impl Iterator<Item = AppliedBucket>,
         client: &CompactString,
-        answer_due: Option<AnswerDue>,
+        verification: Option<Rc<Verification>>,
     ) {
-        let unverified = answer_due.is_some();
-        self.answer_due = answer_due;
+        let unverified = verification.is_some();
+        self.verification = verification;
         self.client.clone_from(client);
         counters.for_each(|applied| self.reservations.push(Reservation::new(applied, unverified)));
     }
@@ -108,20 +114,28 @@ impl Account {
     }
 
     pub(super) fn is_unverified(&self) -> bool {
-        self.answer_due.is_some()
+        self.verification.is_some()
     }
 
     pub(super) fn awaits_answer(&self) -> bool {
-        self.answer_due.as_ref().is_some_and(|due| due.get())
+        self.verification.as_ref().is_some_and(|verification| verification.answer_due.get())
     }
 
     /// Takes note that the last of the request is on its way to storage.
     pub(super) fn record_sent(&self) {
-        self.answer_due.iter().for_each(|due| due.set(true));
+        self.set_answer_due(true);
+    }
+
+    pub(super) fn is_detached(&self) -> bool {
+        self.verification.as_ref().is_some_and(|verification| verification.detached.get())
+    }
+
+    fn set_answer_due(&self, due: bool) {
+        self.verification.iter().for_each(|verification| verification.answer_due.set(due));
     }
 
     pub(super) fn record_answer(&mut self, status: StatusCode) {
-        self.answer_due.take().into_iter().for_each(|due| due.set(false));
+        self.set_answer_due(false);
         self.reservations.iter_mut().for_each(|reservation| reservation.record_answer(status));
     }
 
@@ -185,7 +199,7 @@ impl Account {
 
     /// Gives back what `refund` says, now that no more of the upload will be sent.
     pub(super) async fn refund_upload(&mut self, refund: Refund) {
-        self.answer_due.take().into_iter().for_each(|due| due.set(false));
+        self.set_answer_due(false);
         // Storage may have answered while a batch was being charged.
         poll_fn(|cx| self.poll_idle(cx)).await;
         for reservation in &mut self.reservations {

@@ -10,4 +10,4 @@ pub(super) use destination::Origins;
 pub(super) use forwarding::{Forwarding, remove_forwarding_claims};
 pub(super) use hop_by_hop::{asks_to_close, strip_hop_by_hop};
 pub(super) use rewrite::{encode_interim, normalise};
-pub(super) use summary::{DeclaredSize, HeaderSummary};
+pub(super) use summary::{DECODED_LENGTH, DeclaredSize, HeaderSummary};

@@ -42,6 +42,8 @@ impl HeaderSummary {
     }
 }
 
+pub(in crate::proxy) const DECODED_LENGTH: &str = "x-amz-decoded-content-length";
+
 /// What the head says of the size of the body.
 #[derive(Clone, Copy, Debug, Default)]
 pub(in crate::proxy) struct DeclaredSize {
@@ -56,7 +58,7 @@ pub(in crate::proxy) struct DeclaredSize {
 impl DeclaredSize {
     pub(in crate::proxy) fn new(length: Option<u64>, headers: &HeaderMap, summary: HeaderSummary) -> Self {
         let number = |name| headers.get(name)?.to_str().ok()?.parse().ok();
-        let hint = || number("x-amz-decoded-content-length").or_else(|| number("x-expected-entity-length"));
+        let hint = || number(DECODED_LENGTH).or_else(|| number("x-expected-entity-length"));
         let allowance = if summary.form { FORM_ALLOWANCE } else { 0 };
         Self { length, hint: length.is_none().then(hint).flatten(), allowance }
     }

@@ -13,6 +13,7 @@ use http::{HeaderMap, StatusCode};
 use hyper::body::{Body, Frame, SizeHint};
 
 use super::account::{Account, Batcher};
+use super::head::DECODED_LENGTH;
 use super::state::Services;
 use crate::net::BodyPart;
 use crate::quota::Kind;
@@ -28,6 +29,8 @@ pub(super) struct RequestBody {
     /// `None` if every byte was charged at admission.
     batcher: Option<Box<Batcher>>,
     heartbeat: Option<Box<Heartbeat>>,
+    /// `x-amz-decoded-content-length`, read only for an unverified client.
+    decoded_length: Option<u64>,
     /// `Some` once an admitted request has a body to send.
     in_flight: Option<InFlight>,
 }
@@ -43,7 +46,7 @@ impl Drop for InFlight {
 
 impl RequestBody {
     pub(super) fn new(client: ClientBody) -> Self {
-        Self { client, batcher: None, heartbeat: None, in_flight: None }
+        Self { client, batcher: None, heartbeat: None, decoded_length: None, in_flight: None }
     }
 
     /// To be called once `account` has admitted the request.
@@ -57,6 +60,9 @@ impl RequestBody {
         // A chunked body is batched even with no quota on it, so that tiny chunks cost storage nothing.
         let batched = account.streams(Kind::Upload) || self.client.framed_length().is_none();
         self.batcher = batched.then(|| Batcher::new(Kind::Upload, account));
+        if account.is_unverified() {
+            self.decoded_length = headers.get(DECODED_LENGTH).and_then(|value| value.to_str().ok()?.parse().ok());
+        }
         // A proxy in front would take a second 100 amiss, but it has also removed `Expect`.
         if self.client.awaits_continue() && account.paces(Kind::Upload) {
             self.heartbeat = Heartbeat::for_client(headers);
@@ -79,12 +85,12 @@ impl MeteredRequestBody<'_> {
         self.body.client.framed_length()
     }
 
-    /// S3 storage may take an `aws-chunked` body for whole once it has the size that was hinted at,
-    /// whatever length was declared around it.
+    /// S3 storage may take an `aws-chunked` body for whole once it has its decoded length,
+    /// whatever length HTTP declares around it.
     fn note_if_sent(&self, has_ended: bool) {
-        let has_hinted_size =
-            || self.body.client.declared().hint.is_some_and(|hint| self.account.passed(Kind::Upload) >= hint);
-        if self.account.is_unverified() && (has_ended || self.is_end_stream() || has_hinted_size()) {
+        let has_decoded_length =
+            || self.body.decoded_length.is_some_and(|length| self.account.passed(Kind::Upload) >= length);
+        if self.account.is_unverified() && (has_ended || self.is_end_stream() || has_decoded_length()) {
             self.account.record_sent();
         }
     }

@@ -8,13 +8,13 @@ local function may(...)
 end
 
 local lines = {}
-if may('CONFIG', 'GET', 'maxmemory') then lines[#lines + 1] = 'may_config:1' end
+if may('CONFIG', 'GET', 'maxmemory-policy') then lines[#lines + 1] = 'may_config:1' end
 if may('INFO') then
   lines[#lines + 1] = 'may_info:1'
   for _, section in ipairs({ 'server', 'memory', 'cluster' }) do
     local ran, text = pcall(redis.call, 'INFO', section)
     if ran and type(text) == 'string' then
-      for _, name in ipairs({ 'run_id', 'maxmemory', 'maxmemory_policy', 'cluster_enabled' }) do
+      for _, name in ipairs({ 'run_id', 'maxmemory_policy', 'cluster_enabled' }) do
         lines[#lines + 1] = string.match(text, '\n(' .. name .. ':[^\r\n]*)')
       end
     end

@@ -65,7 +65,7 @@ impl Route {
 
     fn account(&self) -> Account {
         let mut account = Account::new(self.services.clone());
-        account.open(self.buckets.iter().cloned(), &"client".into(), self.unverified.then(AnswerDue::default));
+        account.open(self.buckets.iter().cloned(), &"client".into(), self.unverified.then(Rc::default));
         account
     }
 

@@ -1,0 +1,137 @@
+//! What an instance admits while Redis takes no writes reaches Redis afterwards.
+
+use super::*;
+
+/// An instance that falls back to its own copies, and another that shows what Redis holds.
+struct Fleet {
+    server: RedisServer,
+    local: Rig,
+    other: Rig,
+}
+
+impl Fleet {
+    fn start() -> Self {
+        let server = RedisServer::start();
+        let (local, other) = (Rig::on(Topology::Single(server.url(0)), OnFailure::Local), Rig::in_redis(&server));
+        Self { server, local, other }
+    }
+
+    fn pass(&self, time: Micros) {
+        self.local.pass(time);
+        self.other.pass(time);
+    }
+
+    fn fail(&self) {
+        self.server.query::<()>(&["CONFIG", "SET", "maxmemory", "1"]);
+    }
+
+    /// Closes the breaker, and leaves the backlog as it is.
+    async fn recover(&self) {
+        self.server.query::<()>(&["CONFIG", "SET", "maxmemory", "0"]);
+        self.redis().probe_all().await;
+        assert_eq!(self.local.ledger.health().redis_down, 0);
+    }
+
+    async fn recover_and_write_back(&self) {
+        self.recover().await;
+        self.redis().write_back_all().await;
+    }
+
+    fn redis(&self) -> &Redis {
+        self.local.ledger.redis.as_ref().unwrap()
+    }
+}
+
+#[tokio::test]
+async fn outages_with_redis_give_one_instance_no_more_than_one_quota() {
+    for limits in [window(10, 100), gcra(10, 100)] {
+        let (fleet, counter) = (Fleet::start(), counter("a", limits));
+        let mut admitted = 0;
+        for _ in 0..6 {
+            // Straight after a recovery, so the charge itself has to write back.
+            admitted += u64::from(fleet.local.charge(&counter, 10).await.verdict.admits());
+            fleet.fail();
+            for _ in 0..2 {
+                admitted += u64::from(fleet.local.charge(&counter, 10).await.verdict.admits());
+            }
+            fleet.recover().await;
+        }
+        assert_eq!((admitted, fleet.other.spent(&counter).await), (10, 100));
+    }
+}
+
+#[tokio::test]
+async fn a_window_that_began_in_an_outage_ends_on_time_with_redis() {
+    let (fleet, [expired, live]) = (Fleet::start(), [2, 10].map(|seconds| counter(seconds, window(seconds, 100))));
+    fleet.fail();
+    fleet.local.charge_all(&[&expired, &live], bytes(60)).await;
+    fleet.pass(3 * SECOND);
+    fleet.recover_and_write_back().await;
+    assert_eq!(fleet.server.query::<usize>("DBSIZE"), 1);
+    assert_eq!(fleet.other.charge(&live, 41).await.verdict, wait(7 * SECOND));
+}
+
+#[tokio::test]
+async fn a_write_back_with_redis_adds_to_what_others_spent_and_leaves_out_the_refill() {
+    let (fleet, counter) = (Fleet::start(), counter("a", gcra(10, 100)));
+    fleet.local.charge(&counter, 20).await;
+    fleet.fail();
+    fleet.local.charge(&counter, 70).await;
+    fleet.pass(3 * SECOND);
+    fleet.recover().await;
+    fleet.other.charge(&counter, 90).await;
+    fleet.redis().write_back_all().await;
+    assert_eq!(fleet.other.spent(&counter).await, 90 + 60);
+}
+
+#[tokio::test]
+async fn a_local_charge_is_refunded_once_before_or_after_its_write_back_with_redis() {
+    for limits in [window(10, 100), gcra(10, 100)] {
+        let (fleet, counter) = (Fleet::start(), counter("a", limits));
+        fleet.local.charge(&counter, 1).await;
+        fleet.fail();
+        let mut charges = Vec::new();
+        for amount in [2, 4, 8, 16, 32] {
+            charges.push((fleet.local.charge(&counter, amount).await, amount));
+        }
+        let refund = async |index: usize| fleet.local.refund(&counter, &charges[index].0, charges[index].1).await;
+        assert_eq!(refund(0).await, 2);
+        fleet.recover().await;
+        assert_eq!(refund(1).await, 4);
+        fleet.redis().write_back_all().await;
+        assert_eq!((refund(2).await, fleet.other.spent(&counter).await), (8, 49));
+
+        fleet.fail();
+        fleet.local.charge(&counter, 50).await;
+        fleet.recover().await;
+        assert_eq!((refund(3).await, fleet.other.spent(&counter).await), (16, 83));
+        assert_eq!(fleet.local.spent(&counter).await, 83);
+    }
+}
+
+#[tokio::test]
+async fn a_reset_with_redis_also_clears_what_was_not_written_back() {
+    let (fleet, counter) = (Fleet::start(), counter("a", window(10, 100)));
+    fleet.local.charge(&counter, 50).await;
+    fleet.fail();
+    fleet.local.charge(&counter, 30).await;
+    fleet.recover().await;
+    fleet.local.ledger.reset(std::slice::from_ref(&counter.key)).await.unwrap();
+    fleet.fail();
+    fleet.local.charge(&counter, 5).await;
+    fleet.recover_and_write_back().await;
+    assert_eq!(fleet.other.spent(&counter).await, 5);
+}
+
+#[tokio::test]
+async fn a_write_back_that_fails_with_redis_is_sent_again_before_the_next() {
+    let (fleet, counter) = (Fleet::start(), counter("a", window(10, 100)));
+    fleet.fail();
+    fleet.local.charge(&counter, 30).await;
+    fleet.recover().await;
+    fleet.fail();
+    fleet.redis().write_back_all().await;
+    fleet.local.charge(&counter, 5).await;
+    fleet.recover_and_write_back().await;
+    assert_eq!(fleet.other.spent(&counter).await, 35);
+}
