@@ -22,10 +22,10 @@ REGION = "us-east-1"
 class AwsCli:
     """The pinned CLI, pointed at `url` and run in `folder`.
 
-        aws = AwsCli(gate.url, tmp_path, s3={"multipart_chunksize": "5MB"})   # `s3`: that part of its config file
-        aws("s3", "cp", "file", "s3://files/")                                # must succeed; returns what it printed
-        aws.run("--cli-read-timeout", 2, "s3", "ls", timeout=60).returncode   # may fail
-        spawn(aws.command("s3", "sync", ".", "s3://files"))                   # in the background
+    aws = AwsCli(gate.url, tmp_path, s3={"multipart_chunksize": "5MB"})   # `s3`: that part of its config file
+    aws("s3", "cp", "file", "s3://files/")                                # must succeed; returns what it printed
+    aws.run("--cli-read-timeout", 2, "s3", "ls", timeout=60).returncode   # may fail
+    spawn(aws.command("s3", "sync", ".", "s3://files"))                   # in the background
     """
 
     # tests/run installs it beside the environment that runs the tests.

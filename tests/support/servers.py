@@ -1,8 +1,11 @@
 """Other people's servers, started on free ports."""
 
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
+from .certificates import Certificates
 from .ports import free_port
 from .process import Process
 
@@ -33,11 +36,12 @@ class S3Server(Process):
 
 
 class Nginx(Process):
-    """One nginx process with one server, whose directives are `server`."""
+    """One nginx process with one server, whose directives are `server`. With `tls` it speaks HTTPS."""
 
-    def __init__(self, folder: Path, server: str):
+    def __init__(self, folder: Path, server: str, tls: Certificates | None = None):
         self.port = free_port()
-        self.url = f"http://127.0.0.1:{self.port}"
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}"
+        secure = f"ssl; ssl_certificate {tls.cert}; ssl_certificate_key {tls.key}" if tls else ""
         scratch = "".join(
             f"{kind}_temp_path nginx-{kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
         )
@@ -48,8 +52,52 @@ class Nginx(Process):
             events {{}}
             http {{
                 access_log off; client_max_body_size 0; {scratch}
-                server {{ listen 127.0.0.1:{self.port}; {server} }}
+                server {{ listen 127.0.0.1:{self.port} {secure}; {server} }}
             }}
         """)
         super().__init__(["nginx", "-e", "stderr", "-p", folder, "-c", config], folder)
         self.wait_for_port(self.port)
+
+
+class Apache(Process):
+    """Apache with mod_dav, serving the folder `files`. With `tls` it speaks HTTPS."""
+
+    def __init__(self, folder: Path, tls: Certificates | None = None):
+        self.port = free_port()
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}"
+        # Apache will not serve as root, and no other user can enter root's test folders.
+        self._root = Path(tempfile.mkdtemp(prefix="bytegate-apache-"))
+        self.files = self._root / "files"
+        self.files.mkdir()
+        if os.geteuid() == 0:
+            for path in (self._root, self.files):
+                shutil.chown(path, "nobody")
+        modules = ["mpm_event", "authz_core", "dir", "dav", "dav_fs", *(["ssl"] if tls else [])]
+        lines = [
+            *(f"LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so" for name in modules),
+            *(["User nobody", "Group nogroup"] if os.geteuid() == 0 else []),
+            *(["SSLEngine on", f"SSLCertificateFile {tls.cert}", f"SSLCertificateKeyFile {tls.key}"] if tls else []),
+        ]
+        config = self._root / "apache.conf"
+        config.write_text(
+            "\n".join(lines)
+            + f"""
+            ServerName 127.0.0.1
+            Listen 127.0.0.1:{self.port}
+            PidFile apache.pid
+            DefaultRuntimeDir .
+            ErrorLog {folder}/apache-{self.port}.log
+            DocumentRoot {self.files}
+            DavLockDB {self._root}/locks
+            <Directory {self.files}>
+                Dav On
+            </Directory>
+        """
+        )
+        # -X: one process, which leaves nothing behind when it is killed.
+        super().__init__(["apache2", "-X", "-d", self._root, "-f", config], folder)
+        self.wait_for_port(self.port)
+
+    def kill(self) -> None:
+        super().kill()
+        shutil.rmtree(self._root, ignore_errors=True)
