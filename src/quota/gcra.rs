@@ -5,7 +5,7 @@
 //! so no rounding error accumulates. Storing an amount rather than an arrival time keeps a client's
 //! use meaningful when its limit or algorithm changes.
 
-use super::{Amounts, Kind, MAX_AMOUNT, Meter, Micros};
+use super::{Algorithm, Amounts, Kind, Limits, MAX_AMOUNT, Meter, Micros};
 
 /// The rates of a counter's three meters. They are stored with it, so that the time up to a change of
 /// limits refills at the rate that held then.
@@ -14,6 +14,14 @@ pub(crate) struct Rates {
     pub period: Micros,
     /// 0 where there is no limit.
     pub capacity: Amounts,
+}
+
+impl Limits {
+    /// `None` for a window.
+    pub(crate) fn rates(&self) -> Option<Rates> {
+        let capacity = || Amounts::from_fn(|kind| self.quota[kind].unwrap_or(0));
+        (self.algorithm == Algorithm::Gcra).then(|| Rates { period: self.period, capacity: capacity() })
+    }
 }
 
 impl Rates {

@@ -2,8 +2,6 @@
 
 use std::ops::{Index, IndexMut};
 
-use super::Rates;
-
 /// A span of time, or a point in Unix time, in microseconds.
 pub(crate) type Micros = u64;
 
@@ -132,12 +130,6 @@ impl Limits {
     /// debt grow without end; it reports the excess instead.
     pub(crate) fn for_counter(self) -> Self {
         if self.shadow { Self { paced: false, max_delay: 0, ..self } } else { self }
-    }
-
-    /// `None` for a window.
-    pub(crate) fn rates(&self) -> Option<Rates> {
-        let capacity = || Amounts::from_fn(|kind| self.quota[kind].unwrap_or(0));
-        (self.algorithm == Algorithm::Gcra).then(|| Rates { period: self.period, capacity: capacity() })
     }
 
     /// How much of `amount` is charged: bytes count only where they have a quota.

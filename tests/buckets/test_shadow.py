@@ -69,7 +69,7 @@ def test_clients_see_only_the_real_bucket_beside_it(bytegate, storage, ledger):
     assert not [name for name, _ in gate.put("/alone", b"x").headers if "ratelimit" in name.lower()]
 
     responses = [gate.put(f"/{dialect}", b"x") for dialect in dialects * 3]
-    assert [response.status for response in responses] == [200] * 8 + [429, 429, 429, 503]
+    assert [response.status for response in responses] == [200] * 8 + [429, 429, 429, 403]
     assert (responses[0].number("x-ratelimit-max"), responses[1].headers["x-ratelimit-bucket"]) == (8, "real")
     for response in [*responses, gate.get("/rate_limits"), gate.get("/rate_limits/me")]:
         assert "trial" not in f"{response.headers}{response.text}" and "x-ratelimit-byte-max" not in response.headers

@@ -163,6 +163,19 @@ def test_urls_are_rewritten_only_on_request_and_tokens_never(bytegate, storage, 
     assert received == headers(gate.url.replace("https", "http") if rewrite else gate.url)
 
 
+def test_a_file_that_is_sent_again_with_a_login_counts_once(bytegate, storage):
+    def ask_for_login(exchange):
+        exchange.read_body()
+        exchange.reply(
+            201 if "authorization" in exchange.headers else 401, b"", {"WWW-Authenticate": 'Basic realm="dav"'}
+        )
+
+    storage.handler = ask_for_login
+    gate = bytegate(example("webdav", storage={"url": storage.url}, buckets={"uploads": {"file_size_limit": "1MB"}}))
+    replies = [gate.put("/file", content(600_000), login) for login in ({}, {"Authorization": "Basic YTpi"})]
+    assert [(reply.status, reply.number("x-ratelimit-sent-bytes")) for reply in replies] == [(401, 0), (201, 600_000)]
+
+
 def test_work_on_a_whole_tree_may_take_long(bytegate, storage, tmp_path):
     storage.handler = lambda exchange: (time.sleep(0.3), answer(204)(exchange))
     gate = bytegate(example("webdav", storage={"url": storage.url}, timeouts={"response": "100ms"}))

@@ -1,5 +1,6 @@
 """The run itself: rounds of visits and blows, each followed by an audit."""
 
+import contextlib
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -12,14 +13,17 @@ from support.waiting import PATIENCE, wait_until
 from .checker import SETTLING, Violation, check, check_baseline, check_coverage
 from .clients import pay_visit
 from .fleet import POOLED, Fleet
-from .plan import Client, Round, plan_round
+from .plan import Client, Fault, Round, plan_round
 from .records import Attempt, History
 from .storage import FaultyStorage
 
 CONNECTIONS = 64
+# Fewer than a client has slots, so that only quotas refuse it.
+STAGE_CONNECTIONS = 12
 LONGEST_ROUND = 4000
 # For pooled connections to expire, and the slots of killed instances.
 COOLING = 2 * PATIENCE
+PASS_IN_TIME = ("overcharged", "leak", "not written back")
 
 
 @dataclass
@@ -37,12 +41,18 @@ def run_campaign(binary: Path, folder: Path, seed: int, uploads: int, progress: 
         holding_slots: list[Client] = []
         for number, first in enumerate(range(0, uploads, size)):
             plan = plan_round(seed, number, range(first, min(first + size, uploads)))
-            history = _play(plan, fleet, storage)
-            outcome.violations, tally = _audit(history, fleet)
+            storage.expect(plan.uploads)
+            for play in (_play_blows, _play_stages):
+                history = play(plan, fleet)
+                wait_until(fleet.is_idle, "the instances to let go of every connection and upload")
+                history.arrivals = storage.take_record()
+                violations, tally = _audit(history, fleet)
+                outcome.violations += violations
+                outcome.tally.update(tally)
+                holding_slots += [client for client, balance in history.balances.items() if balance.slots]
             outcome.violations += [Violation("panic", panic) for panic in fleet.panics()]
-            outcome.tally.update(tally)
             outcome.tally.update(f"faults: {blow.fault.value}" for blow in plan.blows)
-            holding_slots += [client for client, balance in history.balances.items() if balance.slots]
+            outcome.tally.update(f"faults: {outage.fault.value}" for outage in history.outages)
             progress(f"round {number}: {outcome.tally['uploads']} uploads, {len(outcome.violations)} violations")
             if outcome.violations:
                 return outcome
@@ -50,9 +60,8 @@ def run_campaign(binary: Path, folder: Path, seed: int, uploads: int, progress: 
     return outcome
 
 
-def _play(plan: Round, fleet: Fleet, storage: FaultyStorage) -> History:
+def _play_blows(plan: Round, fleet: Fleet) -> History:
     history = History()
-    storage.expect(plan.uploads)
     with ThreadPoolExecutor(len(plan.blows)) as chaos, ThreadPoolExecutor(CONNECTIONS) as clients:
         blows = []
 
@@ -64,8 +73,16 @@ def _play(plan: Round, fleet: Fleet, storage: FaultyStorage) -> History:
             history.attempts += attempts
         for blow in blows:
             blow.result()
-    wait_until(fleet.is_idle, "the instances to let go of every connection and upload")
-    history.arrivals = storage.take_record()
+    return history
+
+
+def _play_stages(plan: Round, fleet: Fleet) -> History:
+    history = History()
+    with ThreadPoolExecutor(STAGE_CONNECTIONS) as clients:
+        for number, stage in enumerate(plan.stages):
+            with fleet.outage(Fault.FILL_REDIS, history) if number % 2 else contextlib.nullcontext():
+                for attempts in clients.map(lambda visit: pay_visit(fleet, visit), stage):
+                    history.attempts += attempts
     return history
 
 
@@ -76,7 +93,7 @@ def _audit(history: History, fleet: Fleet) -> tuple[list[Violation], Counter[str
         last_chance = time.monotonic() > deadline
         history.balances = {client: fleet.balance(client) for client in clients}
         violations, tally = check(history)
-        if last_chance or not violations or any(found.rule not in ("overcharged", "leak") for found in violations):
+        if last_chance or not violations or any(found.rule not in PASS_IN_TIME for found in violations):
             return violations, tally
         time.sleep(0.2)
 

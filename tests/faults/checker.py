@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from support.wire import digest
 
-from .plan import BYTE_QUOTA, MAX_FILE_SIZE, PERIOD, REQUEST_QUOTA, STALL_TIMEOUT, Client, Conduct, Manner
+from .plan import BYTE_QUOTA, MAX_FILE_SIZE, PERIOD, REQUEST_QUOTA, STALL_TIMEOUT, Client, Conduct, Fault, Manner
 from .records import Arrival, Attempt, History
 
 OWN_REFUSALS = {408, 413, 429, 503}
@@ -116,6 +116,7 @@ def check(history: History) -> tuple[list[Violation], Counter[str]]:
     violations += [Violation("misdelivered", f"nobody sent {strays}") for strays in arrivals.values()]
     for client, stories in clients.items():
         violations += _quota_rules(client, stories, history, tally)
+        violations += _outage_rules(client, stories, history, tally)
     return violations, tally
 
 
@@ -161,7 +162,7 @@ def _quota_rules(client: Client, stories: list[Story], history: History, tally: 
     first = min(story.attempt.started for story in stories)
     until = min((outage.start for outage in history.outages if outage.end >= first), default=math.inf)
     balance = history.balances[client]
-    refill = math.ceil(BYTE_QUOTA * (balance.read_at - first) / PERIOD) if client.bucket == "gcra" else 0
+    refill = _refill(client, balance.read_at - first)
 
     def violation(rule: str, evidence: str) -> Violation:
         return Violation(rule, f"{client}: {evidence}")
@@ -198,6 +199,50 @@ def _quota_rules(client: Client, stories: list[Story], history: History, tally: 
         yield violation("leak", f"nothing is in flight, yet {balance}")
 
 
+def _outage_rules(client: Client, stories: list[Story], history: History, tally: Counter[str]) -> Iterator[Violation]:
+    """These hold through any number of outages in which Redis keeps its data."""
+    first, balance = min(story.attempt.started for story in stories), history.balances[client]
+    outages = [outage for outage in history.outages if outage.overlaps(first, balance.read_at)]
+    faults = {outage.fault for outage in outages}
+    if not outages or Fault.RESTART_REDIS in faults:
+        return
+    tally["clients held to the bound of several outages"] += len(outages) > 1
+    refill = _refill(client, balance.read_at - first)
+
+    def reached_storage(some: list[Story]) -> tuple[int, int]:
+        return sum(bool(story.arrivals) for story in some), sum(story.least_charge(math.inf) for story in some)
+
+    def caught_in_flight(attempt: Attempt) -> bool:
+        return any(attempt.started <= outage.struck and outage.start <= attempt.ended for outage in outages)
+
+    # An instance that is killed forgets its copies, and what it had not written back.
+    killed = {instance for instance, span in history.deaths if span.overlaps(first, balance.read_at)}
+    lasting = [story for story in stories if story.attempt.instance not in killed]
+    for instance in {story.attempt.instance for story in lasting}:
+        own = [story for story in lasting if story.attempt.instance == instance and not caught_in_flight(story.attempt)]
+        requests, size = reached_storage(own)
+        if requests > REQUEST_QUOTA or size > BYTE_QUOTA + refill:
+            yield Violation("over quota", f"{client}: instance {instance} let {size} bytes in {requests} requests by")
+
+    admitted = [story for story in stories if not story.refused_at_admission]
+    requests, size = reached_storage(lasting)
+    if client.bucket == "gcra":
+        # Use above the quota is forgiven, and refunds can follow that.
+        refunds = sum(story.attempt.upload.size - story.least_charge(math.inf) for story in admitted)
+        requests, size = min(requests, REQUEST_QUOTA), min(size, BYTE_QUOTA - refunds)
+    if balance.requests < requests or balance.bytes + refill < size:
+        yield Violation("not written back", f"{client}: {size} bytes and {requests} requests are due, yet {balance}")
+    # A frozen server may run a call whose reply comes too late, which is then counted in both places.
+    if faults == {Fault.FILL_REDIS}:
+        admitted = [story for story in admitted if story.status != 503]
+        if balance.requests > len(admitted) or balance.bytes > sum(story.greatest_charge for story in admitted):
+            yield Violation("overcharged", f"{client}: {len(admitted)} uploads were admitted, yet {balance}")
+
+
+def _refill(client: Client, seconds: float) -> int:
+    return math.ceil(BYTE_QUOTA * seconds / PERIOD) if client.bucket == "gcra" else 0
+
+
 def check_baseline(owner: str, baseline: Mapping[str, int], now: Mapping[str, int]) -> list[Violation]:
     """Nothing may be held at rest that was not held before the run."""
     grown = {name: count for name, count in now.items() if count > baseline.get(name, 0)}
@@ -210,4 +255,5 @@ def check_coverage(tally: Mapping[str, int]) -> list[Violation]:
     needed += ["uploads cut short at storage", "uploads on an instance as it was killed"]
     needed += ["uploads that storage kept in part", "uploads reset while storage stalled"]
     needed += ["replies held against the quota", "clients audited that met a quota"]
+    needed += ["clients held to the bound of several outages"]
     return [Violation("nothing to judge", f"no {name}") for name in needed if not tally.get(name)]

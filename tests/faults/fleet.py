@@ -6,6 +6,7 @@ import os
 import threading
 import time
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
 
@@ -14,6 +15,7 @@ from support.gate import Gate, Launcher, settings
 from support.http1 import Connection
 from support.http2 import H2Connection
 from support.ports import free_port
+from support.redis_servers import command
 from support.servers import RedisServer
 from support.waiting import wait_until
 
@@ -29,7 +31,7 @@ from .plan import (
     Client,
     Fault,
 )
-from .records import Balance, History, Span
+from .records import Balance, History, Outage, Span
 
 WORKERS = 2
 # Long enough that a busy machine is not taken for an outage, which the checker would not know about.
@@ -129,9 +131,8 @@ class Fleet:
         """Returns once the fleet has recovered."""
         instance = self.instances[blow.instance]
         if blow.fault in (Fault.FREEZE_REDIS, Fault.RESTART_REDIS):
-            history.outages.append(outage := Span(time.monotonic()))
-            self._interrupt_redis(blow.fault)
-            outage.end = time.monotonic()
+            with self.outage(blow.fault, history):
+                time.sleep(REDIS_TIMEOUT + 0.5 if blow.fault is Fault.FREEZE_REDIS else 0.3)
             return
         with instance.lock:
             if blow.fault is Fault.RELOAD:
@@ -145,19 +146,29 @@ class Fleet:
                 instance.start()
                 death.end = time.monotonic()
 
-    def _interrupt_redis(self, fault: Fault) -> None:
-        if fault is Fault.FREEZE_REDIS:
-            self.redis.freeze()
-            time.sleep(REDIS_TIMEOUT + 0.5)
-            self.redis.thaw()
-        else:
-            self.redis.kill()
-            time.sleep(0.3)
-            self.redis = RedisServer(self._folder, port=self.redis.port)
+    @contextlib.contextmanager
+    def outage(self, fault: Fault, history: History) -> Iterator[None]:
+        history.outages.append(outage := Outage(time.monotonic(), fault=fault))
+        strike, repair = {
+            Fault.FREEZE_REDIS: (self.redis.freeze, self.redis.thaw),
+            Fault.RESTART_REDIS: (self.redis.kill, self._restart_redis),
+            Fault.FILL_REDIS: (lambda: self._limit_redis(1), lambda: self._limit_redis(0)),
+        }[fault]
+        strike()
+        outage.struck = time.monotonic()
+        yield
+        repair()
         # Twice, since a call that failed just before Redis came back may not have been noticed yet.
         for _ in range(2):
             time.sleep(0.25)
             wait_until(lambda: not any(one.gauge("redis_backends_down") for one in self.instances), "Redis to be used")
+        outage.end = time.monotonic()
+
+    def _restart_redis(self) -> None:
+        self.redis = RedisServer(self._folder, port=self.redis.port)
+
+    def _limit_redis(self, memory: int) -> None:
+        command(self.redis.port, "CONFIG", "SET", "maxmemory", memory)
 
     def panics(self) -> list[str]:
         logs = (gate.stderr for instance in self.instances for gate in instance.lives)

@@ -17,6 +17,8 @@ PERIOD = 3650 * 86_400
 STALL_TIMEOUT = 2
 # How long storage that keeps partial data waits for more.
 STORAGE_TIMEOUT = 1
+# Each round ends with this many outages in a row, which the same few clients live through.
+REPEATED_OUTAGES = 4
 
 _POOL = content(8 << 20)
 _SIZES = {(0, 0): 4, (1, 2_000): 50, (2_000, 64_000): 30, (64_000, 400_000): 12, (400_000, 1_300_000): 4}
@@ -76,6 +78,7 @@ class Fault(Enum):
     KILL = "kill -9 of an instance"
     FREEZE_REDIS = "Redis frozen"
     RESTART_REDIS = "Redis restarted empty"
+    FILL_REDIS = "Redis out of memory"
 
 
 _MANNERS = {
@@ -145,21 +148,24 @@ class Blow:
 class Round:
     visits: list[Visit]
     blows: list[Blow]
+    # Played one after another once the rest is over. Every second one has Redis out of memory.
+    stages: list[list[Visit]]
 
     @property
     def uploads(self) -> list[Upload]:
-        return [upload for visit in self.visits for upload in visit.uploads]
+        return [upload for visits in (self.visits, *self.stages) for visit in visits for upload in visit.uploads]
 
 
 def plan_round(seed: int, number: int, ids: range) -> Round:
     """Each round has clients of its own. A client's visits are neighbours, so they race across the instances."""
     rng = random.Random(f"{seed}/{number}")
+    staged = min(len(ids) // 4, 16 * REQUEST_QUOTA)
+    ids, stages = ids[staged:], _plan_stages(rng, ids[:staged])
     visits: list[Visit] = []
     while ids:
         count = rng.randint(15, 50)
         own, ids = ids[:count], ids[count:]
-        address = ".".join(map(str, (127 << 24 | (1 << 16) + own[0]).to_bytes(4)))
-        client = Client(address, rng.choice(["window", "gcra"]))
+        client = _plan_client(rng, own[0])
         while own:
             count = rng.randint(1, 5)
             visits.append(_plan_visit(rng, client, own[:count]))
@@ -171,7 +177,25 @@ def plan_round(seed: int, number: int, ids: range) -> Round:
     # Instance 0 is never killed, so whatever it leaks adds up over the whole run.
     blows = [blow(Fault.RELOAD), blow(Fault.RELOAD), blow(Fault.BAD_RELOAD), blow(Fault.KILL, first_instance=1)]
     outage = [[Fault.RESTART_REDIS], [Fault.FREEZE_REDIS], []][number % 3]
-    return Round(visits, blows + [blow(fault) for fault in outage])
+    return Round(visits, blows + [blow(fault) for fault in outage], stages)
+
+
+def _plan_client(rng: random.Random, first_id: int) -> Client:
+    address = ".".join(map(str, (127 << 24 | (1 << 16) + first_id).to_bytes(4)))
+    return Client(address, rng.choice(["window", "gcra"]))
+
+
+def _plan_stages(rng: random.Random, ids: range) -> list[list[Visit]]:
+    """Clients that try about four quotas' worth, most of it in outages. Nothing stalls, so that stages are short."""
+    stages: list[list[Visit]] = [[] for _ in range(2 * REPEATED_OUTAGES)]
+    for start in range(0, len(ids), 4 * REQUEST_QUOTA):
+        client = _plan_client(rng, ids[start])
+        for number in ids[start : start + 4 * REQUEST_QUOTA]:
+            conduct = _weighted(rng, {Conduct.STORE: 9, Conduct.FAIL: 1})
+            upload = Upload(number, client, rng.randint(0, 60_000), conduct=conduct)
+            stage = 2 * rng.randrange(REPEATED_OUTAGES) + (rng.random() < 0.8)
+            stages[stage].append(Visit(_weighted(rng, {0: 6, 1: 2, 2: 1}), Protocol.KEEP_ALIVE, (upload,)))
+    return stages
 
 
 def _plan_visit(rng: random.Random, client: Client, ids: range) -> Visit:

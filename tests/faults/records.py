@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from .plan import Client, Upload
+from .plan import Client, Fault, Upload
 
 UPLOAD_HEADER = "x-upload"
 
@@ -65,11 +65,19 @@ class Span:
 
 
 @dataclass
+class Outage(Span):
+    """From the blow to Redis until every instance is back on it."""
+
+    fault: Fault = Fault.RESTART_REDIS
+    struck: float = math.inf  # no later call can have succeeded
+
+
+@dataclass
 class History:
     """One round."""
 
     attempts: list[Attempt] = field(default_factory=list)
     arrivals: list[Arrival] = field(default_factory=list)
     balances: dict[Client, Balance] = field(default_factory=dict)
-    outages: list[Span] = field(default_factory=list)  # from the blow to Redis until every instance is back on it
+    outages: list[Outage] = field(default_factory=list)
     deaths: list[tuple[int, Span]] = field(default_factory=list)  # of an instance, until its successor listens

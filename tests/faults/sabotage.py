@@ -49,6 +49,10 @@ SABOTAGES = {
     "free-part": Sabotage(
         "src/storage/http/mod.rs", "let starved = gave_up &&", "let starved = false && gave_up &&", "uncharged"
     ),
+    # What an instance admits during an outage never reaches Redis.
+    "lost-outage": Sabotage(
+        "src/ledger/redis/backlog.rs", "self.unwritten.len() >= CAPACITY &&", "true &&", "not written back"
+    ),
     # A client's reset goes unnoticed while its request waits for storage.
     "missed-reset": Sabotage(
         "src/server/connection.rs", "if client.socket.is_reset()", "if client.socket.is_reset() && false", "uncharged"

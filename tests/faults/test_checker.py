@@ -7,8 +7,8 @@ import pytest
 from support.wire import digest
 
 from .checker import check, check_baseline, check_coverage
-from .plan import BYTE_QUOTA, MAX_FILE_SIZE, REQUEST_QUOTA, Client, Conduct, Manner, Upload
-from .records import Arrival, Attempt, Balance, History, Reply, Span
+from .plan import BYTE_QUOTA, MAX_FILE_SIZE, REQUEST_QUOTA, Client, Conduct, Fault, Manner, Upload
+from .records import Arrival, Attempt, Balance, History, Outage, Reply, Span
 
 CLIENT = Client("127.1.0.1", "window")
 
@@ -141,14 +141,35 @@ def test_a_broken_history_fails_its_rule_and_no_other(rule: str, case: str, hist
 
 @pytest.mark.parametrize(
     ("outage", "expected"),
-    [(Span(1, 9), {"over quota"}), (Span(9, 10.1), set()), (Span(10.9, 11), set()), (Span(12, 13), {"over quota"})],
+    [
+        (Outage(1, 9), {"over quota"}),
+        (Outage(9, 10.1), set()),
+        (Outage(10.9, 11), set()),
+        (Outage(12, 13), {"over quota"}),
+    ],
 )
-def test_only_an_outage_between_first_and_last_upload_excuses_an_excess(outage: Span, expected: set[str]):
+def test_only_an_outage_between_first_and_last_upload_excuses_an_excess(outage: Outage, expected: set[str]):
     assert rules(replace(stored(MAX_FILE_SIZE, MAX_FILE_SIZE), outages=[outage])) == expected
 
 
+def through_outages(history: History, instances: list[int], **balance: int) -> set[str]:
+    history.attempts = [replace(attempt, instance=instance) for attempt, instance in zip(history.attempts, instances)]
+    history.outages = [Outage(start, start + 0.5, Fault.FILL_REDIS, start + 0.1) for start in (9.6, 10.6)]
+    return rules(changed(history, balance=balance))
+
+
+def test_outages_give_each_instance_one_quota_and_are_written_back_once():
+    assert through_outages(stored(MAX_FILE_SIZE, MAX_FILE_SIZE), [0, 1]) == set()
+    assert through_outages(stored(MAX_FILE_SIZE, MAX_FILE_SIZE), [1, 1]) == {"over quota"}
+    assert through_outages(stored(*[1] * (REQUEST_QUOTA + 1)), [0] * 99) == {"over quota"}
+    for balance in ({"requests": 1}, {"bytes": 1}):
+        assert through_outages(stored(1, 1), [0, 1], **balance) == {"not written back"}
+    for balance in ({"requests": 3}, {"bytes": 3}):
+        assert through_outages(stored(1, 1), [0, 1], **balance) == {"overcharged"}
+
+
 def test_an_outage_excuses_nothing_but_quotas():
-    assert rules(replace(changed(reply={"tag": "0"}), outages=[Span(0)])) == {"wrong reply"}
+    assert rules(replace(changed(reply={"tag": "0"}), outages=[Outage(0)])) == {"wrong reply"}
 
 
 @pytest.mark.parametrize(

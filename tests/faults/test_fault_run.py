@@ -8,7 +8,7 @@ from .campaign import run_campaign
 from .plan import Conduct, Fault, Manner, Protocol, plan_round
 from .sabotage import SABOTAGES
 
-SEED, UPLOADS = 1, 1500
+SEED, UPLOADS = 1, 2000
 
 
 @pytest.mark.timeout(300)

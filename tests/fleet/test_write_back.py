@@ -77,7 +77,9 @@ def test_a_write_back_whose_reply_is_lost_counts_once(bytegate, storage, servers
 
 
 @pytest.mark.parametrize(("mode", "status", "counted"), [("local", 200, 2), ("deny", 503, 1)])
-def test_a_charge_that_timed_out_is_not_run_when_a_frozen_server_wakes(bytegate, storage, servers, mode, status, counted):
+def test_a_charge_that_timed_out_is_not_run_when_a_frozen_server_wakes(
+    bytegate, storage, servers, mode, status, counted
+):
     server = servers.single()
     gate = bytegate("workers = 1\n" + use_redis(url=server.url, timeout="1s", on_failure=mode) + one_bucket(limit=10))
     assert gate.put("/a").status == 200

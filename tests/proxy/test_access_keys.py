@@ -57,7 +57,9 @@ def test_the_key_pays_nothing_for_an_upload_that_is_abandoned(bytegate, storage,
 
 
 @pytest.mark.parametrize("status", [200, 403])
-@pytest.mark.parametrize(("size", "how"), [(0, "declared"), (KB, "declared"), (MB, "declared"), (MB, "chunked"), (KB, "h2")])
+@pytest.mark.parametrize(
+    ("size", "how"), [(0, "declared"), (KB, "declared"), (MB, "declared"), (MB, "chunked"), (KB, "h2")]
+)
 def test_a_request_that_was_sent_whole_is_seen_through_to_its_answer(bytegate, storage, status, size, how):
     storage.script(answer(status, stall=True))
     gate = bytegate(NAMED, admin=True)
@@ -74,7 +76,7 @@ def test_a_request_that_was_sent_whole_is_seen_through_to_its_answer(bytegate, s
     eventually(lambda: gate.metric("bytegate_connections"), 0)
     storage.release()
     assert settled(gate) == ((1, size) if status == 200 else (0, 0), (1, size))
-    assert gate.logged()[0]["outcome"] == "aborted"
+    eventually(lambda: [line["outcome"] for line in gate.logged() if line["method"] == "PUT"], ["aborted"])
 
 
 @pytest.mark.parametrize("leave", ["close", "reset"])
