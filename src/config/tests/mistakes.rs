@@ -64,6 +64,8 @@ fn buckets() {
     }
     fails(&bucket("file_size_limit = '1,5MB'"), "3: buckets.b.file_size_limit", "\"30MB\"");
     fails(&bucket("file_size_limit = '8PiB'"), "3: buckets.b.file_size_limit", "to 9007199254740991B");
+    fails(&bucket("max_delay = 5"), "3: buckets.b.max_delay", "algorithm = \"gcra\"");
+    fails(&bucket("refund_statuses = [401, 200]"), "3: buckets.b.refund_statuses[1]", "from 300 to 599");
     fails(&bucket("on_exceed = 'pace'"), "3: buckets.b.on_exceed", "algorithm = \"gcra\"");
     fails(&bucket("per = [\n'client',\n'channel_id']"), "5: buckets.b.per[1]", "\"{channel_id}\"");
     fails(&bucket("publish = 'a..b'"), "3: buckets.b.publish", "oprish.info");

@@ -6,7 +6,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::quota::CounterKey;
 
-/// Changes whenever names or values do, so that two formats never share a key.
+/// Changes only if earlier releases could no longer read the values; see docs/formats.md.
 const FORMAT_VERSION: u8 = 1;
 /// Braces would move the hash tag.
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%').add(b'{').add(b'}').add(b' ');
