@@ -73,15 +73,18 @@ async fn a_window_that_began_in_an_outage_ends_on_time_with_redis() {
 
 #[tokio::test]
 async fn a_write_back_with_redis_adds_to_what_others_spent_and_leaves_out_the_refill() {
-    let (fleet, counter) = (Fleet::start(), counter("a", gcra(10, 100)));
-    fleet.local.charge(&counter, 20).await;
-    fleet.fail();
-    fleet.local.charge(&counter, 70).await;
-    fleet.pass(3 * SECOND);
-    fleet.recover().await;
-    fleet.other.charge(&counter, 90).await;
-    fleet.redis().write_back_all().await;
-    assert_eq!(fleet.other.spent(&counter).await, 90 + 60);
+    // As with a lowered limit, what goes beyond the quota is forgiven.
+    for (elsewhere, total) in [(30, 30 + 60), (90, 100)] {
+        let (fleet, counter) = (Fleet::start(), counter("a", gcra(10, 100)));
+        fleet.local.charge(&counter, 20).await;
+        fleet.fail();
+        fleet.local.charge(&counter, 70).await;
+        fleet.pass(3 * SECOND);
+        fleet.recover().await;
+        fleet.other.charge(&counter, elsewhere).await;
+        fleet.redis().write_back_all().await;
+        assert_eq!(fleet.other.spent(&counter).await, total);
+    }
 }
 
 #[tokio::test]
