@@ -6,7 +6,6 @@ use super::ConfigError;
 use super::error::suggestion;
 use super::node::{Node, Place};
 use super::table::Table;
-use crate::ledger::unix_now;
 use crate::policy::{Bucket, PathPattern, Per, Route};
 use crate::quota::{Algorithm, Limits, MAX_AMOUNT, Micros};
 
@@ -80,7 +79,7 @@ fn bucket(name: &str, table: &Table<'_>) -> Result<Bucket, ConfigError> {
             .error(format!("a bucket's name is 1 to {LONGEST_NAME} ASCII letters, digits and _ - . :")));
     }
     let period = period(table.require("reset_after", "60 (seconds)")?)?;
-    let limits = limits(table, Limits { in_force_since: unix_now(), ..Limits::new(period, Algorithm::default()) })?;
+    let limits = limits(table, Limits { in_force_since: 0, ..Limits::new(period, Algorithm::default()) })?;
     if limits.quota == Default::default() && limits.max_file_size.is_none() && limits.max_concurrent.is_none() {
         table.place.warn("limits nothing; add limit, file_size_limit or another limit");
     }

@@ -80,12 +80,14 @@ pub(super) struct Stored {
     pub usage: Usage,
     /// Those of the last write; `None` for a window, or if they are not known.
     pub rates: Option<Rates>,
+    /// The time of that write, if `rates` are known.
+    pub written_at: Micros,
 }
 
 impl Stored {
     /// The counter at `now` under `limits`, and whether its rates were others.
     pub(super) fn under(mut self, limits: &Limits, now: Micros) -> (Usage, bool) {
-        let changed = self.rates.is_some_and(|rates| self.usage.change_rates(rates, limits, now));
+        let changed = self.rates.is_some_and(|rates| self.usage.change_rates(rates, self.written_at, limits, now));
         (self.usage.advance(limits, now), changed)
     }
 }
@@ -115,7 +117,9 @@ impl Charge<'_> {
         let (mut usage, rates_changed) = stored.under(limits, now);
         let forgiven = usage.forgive_excess(limits, now);
         let verdict = usage.check(limits, self.cost, self.slot, now);
-        (CounterStatus { verdict, usage, now, backend, slot: None }, rates_changed || forgiven)
+        // What a higher tier has spent goes on refilling at that tier's rate, or asking would cost intervals.
+        let adjusted = forgiven || (rates_changed && !usage.exceeds_quota(limits, now));
+        (CounterStatus { verdict, usage, now, backend, slot: None }, adjusted)
     }
 
     /// Whether the request may go on as far as this counter is concerned.

@@ -134,8 +134,11 @@ impl Ledger {
 
     /// Clears what was spent. Slots in flight stay taken.
     pub(crate) fn reset(&self, keys: &[CounterKey]) -> MaybeReady<Result<(), LedgerError>> {
+        if let Some(redis) = &self.redis {
+            return redis.reset(keys);
+        }
         keys.iter().for_each(|key| self.memory.reset(key));
-        self.redis.as_ref().map_or(MaybeReady::ready(Ok(())), |redis| redis.reset(keys))
+        MaybeReady::ready(Ok(()))
     }
 
     /// Runs for ever: sweeps expired counters, renews slots, watches Redis and writes back to it.

@@ -282,7 +282,7 @@ impl Limiter {
     }
 
     /// Gives back up to `cost` of what `decision` spent, if the interval that paid is not over.
-    /// Does nothing while Redis is unavailable.
+    /// What Redis was charged cannot be given back while it is unavailable.
     pub async fn refund(&self, decision: Decision, cost: Cost) {
         let Decision { counter, status, charged, .. } = decision;
         let refund = Amounts::from_fn(|kind| cost.0[kind].min(charged[kind]));

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use compact_str::CompactString;
 use http::header::{AUTHORIZATION, FORWARDED};
-use http::{HeaderMap, HeaderName, HeaderValue, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
 
 use super::client::{Client, NameKind, Origin, network_id};
 use super::forwarded::{Syntax, client_address};
@@ -95,9 +95,16 @@ impl Identity {
         Peer { address, trusted: self.trusts(address), network, id, generation: self.generation }
     }
 
-    pub(super) fn identify(&self, peer: &Peer, headers: &HeaderMap, uri: &Uri, tiers: &Tiers) -> Client {
+    pub(super) fn identify(
+        &self,
+        peer: &Peer,
+        method: &Method,
+        headers: &HeaderMap,
+        uri: &Uri,
+        tiers: &Tiers,
+    ) -> Client {
         if peer.generation != self.generation {
-            return self.identify(&self.peer(peer.address), headers, uri, tiers);
+            return self.identify(&self.peer(peer.address), method, headers, uri, tiers);
         }
         let forwarded = peer.trusted.then(|| self.forwarded_address(headers)).flatten();
         let (address, address_id) = match forwarded {
@@ -105,7 +112,7 @@ impl Identity {
             None => (peer.address, peer.id.clone()),
         };
         let address_tier = tiers.of_address(address);
-        match self.sources.iter().find_map(|source| source.name(headers, uri, tiers)) {
+        match self.sources.iter().find_map(|source| source.name(method, headers, uri, tiers)) {
             Some(Name { id, unverified, claimed_tier }) => {
                 let tier = tiers.of_name(&id).or(claimed_tier).or(address_tier);
                 Client { id, unverified, forwarded, origin: Origin::NamedAt(address_id), tier, address_tier }
@@ -163,13 +170,15 @@ impl KeySource {
         }
     }
 
-    fn name(&self, headers: &HeaderMap, uri: &Uri, tiers: &Tiers) -> Option<Name> {
+    fn name(&self, method: &Method, headers: &HeaderMap, uri: &Uri, tiers: &Tiers) -> Option<Name> {
         match self {
             KeySource::Jwt(verifier) => {
                 let user = verifier.verify(only_value(headers, &AUTHORIZATION)?)?;
                 let claimed_tier = user.tiers.iter().find_map(|name| tiers.called(name));
                 Some(Name { id: NameKind::Jwt.id(user.name.as_bytes()), unverified: false, claimed_tier })
             }
+            // Storage answers a preflight without checking its signature.
+            KeySource::S3 if method == Method::OPTIONS => None,
             KeySource::S3 => {
                 let key = s3::access_key(lines(headers, &AUTHORIZATION), uri.query().unwrap_or("").as_bytes())?;
                 Some(Name { id: NameKind::S3.id(&key), unverified: true, claimed_tier: None })

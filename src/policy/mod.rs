@@ -18,8 +18,10 @@ mod trie;
 
 use std::net::IpAddr;
 
+use foldhash::HashMap;
 use http::{HeaderMap, HeaderName, Method, Uri};
 
+use crate::quota::Micros;
 pub(crate) use bucket::{AppliedBucket, Bucket, Per};
 pub(crate) use client::Client;
 pub(crate) use identity::{Identity, KeySource, Peer};
@@ -48,6 +50,20 @@ impl Policy {
         Self { router: Router::new(routes, &buckets), buckets, identity, tiers }
     }
 
+    /// Notes since when each rate is in force: `now`, unless the `running` policy had it already.
+    pub(crate) fn date_rates(&mut self, running: &Policy, now: Micros) {
+        let positions: HashMap<_, _> = running.bucket_names().zip(0..).collect();
+        for (index, Bucket { name, limits: usual, .. }) in self.buckets.iter_mut().enumerate() {
+            let in_tiers = self.tiers.overrides_mut(index).map(|(tier, limits)| (running.tiers.called(tier), limits));
+            for (tier, limits) in in_tiers.chain([(None, usual)]) {
+                let old = positions.get(name.as_str());
+                let old = old.and_then(|&old| running.tiers.limits(tier, old, &running.buckets[old].limits));
+                let unchanged = old.filter(|old| old.rates() == limits.rates());
+                limits.in_force_since = unchanged.map_or(now, |old| old.in_force_since);
+            }
+        }
+    }
+
     /// The first route that matches. `host` may carry a port; `raw_path` is as it was sent.
     pub(crate) fn route<'a>(
         &'a self,
@@ -74,8 +90,8 @@ impl Policy {
     }
 
     /// Who sent a request. `peer` may date from before a reload.
-    pub(crate) fn identify(&self, peer: &Peer, headers: &HeaderMap, uri: &Uri) -> Client {
-        self.identity.identify(peer, headers, uri, &self.tiers)
+    pub(crate) fn identify(&self, peer: &Peer, method: &Method, headers: &HeaderMap, uri: &Uri) -> Client {
+        self.identity.identify(peer, method, headers, uri, &self.tiers)
     }
 
     /// The route's buckets in order, then the global ones, less those the client is exempt from.

@@ -39,7 +39,7 @@ pub(super) struct RawPath<'a> {
     bytes: &'a [u8],
     has_escapes: bool,
     has_encoded_slash: bool,
-    has_dot_segment: bool,
+    pub(super) has_dot_segment: bool,
     /// It has a `;` or a `\`.
     has_separators: bool,
 }

@@ -29,10 +29,15 @@ pub(crate) enum RouteError {
     #[error("no route matches this request")]
     NotFound,
     #[error(
-        "the path is ambiguous: its dot segments, encoded slashes, semicolons or backslashes change which limits apply; \
-         if storage reads %2F as part of a segment, set encoded_slash = \"keep\" on the routes that the path could match"
+        "the path is ambiguous: its dot segments, encoded slashes, semicolons or backslashes change which limits apply"
     )]
     Ambiguous,
+    /// Ambiguous for no other reason than its `%2F`.
+    #[error(
+        "the path is ambiguous: its encoded slashes change which limits apply; if storage is a server that reads %2F \
+         as part of a segment, set encoded_slash = \"keep\" on the routes that the path could match"
+    )]
+    EncodedSlash,
     #[error("the path must start with / and hold no NUL")]
     Malformed,
 }
@@ -124,7 +129,8 @@ impl Router {
             let agrees = |path: &RawPath<'_>| self.readings_agree(path, &segments, found, find);
             let respelt_agrees = |respelt: &Vec<u8>| RawPath::new(respelt).is_some_and(|path| agrees(&path));
             if !agrees(&path) || !path.respellings().iter().all(respelt_agrees) {
-                return Err(RouteError::Ambiguous);
+                let only_slashes = !path.has_dot_segment && path.respellings().is_empty();
+                return Err(if only_slashes { RouteError::EncodedSlash } else { RouteError::Ambiguous });
             }
         }
         let index = found.ok_or(RouteError::NotFound)?;

@@ -89,14 +89,18 @@ impl Tiers {
 
     /// Tells the limits of a bucket, in and out of tiers, the largest quotas among them.
     pub(super) fn share_ceiling(&mut self, bucket: usize, usual: &mut Limits) {
-        let overrides = self.tiers.iter_mut().filter_map(|tier| tier.overrides.get_mut(&bucket)?.as_mut());
-        let mut all: Vec<_> = overrides.chain([usual]).collect();
+        let mut all: Vec<_> = self.overrides_mut(bucket).map(|(_, limits)| limits).chain([usual]).collect();
         for kind in Kind::ALL {
             let largest = all.iter().filter_map(|limits| limits.quota[kind]).max().unwrap_or(0);
             for limits in all.iter_mut().filter(|limits| limits.quota[kind].is_some_and(|own| own < largest)) {
                 limits.ceiling[kind] = largest;
             }
         }
+    }
+
+    /// The limits that tiers set on a bucket, with each tier's name.
+    pub(super) fn overrides_mut(&mut self, bucket: usize) -> impl Iterator<Item = (&str, &mut Limits)> {
+        self.tiers.iter_mut().filter_map(move |tier| Some((&*tier.name, tier.overrides.get_mut(&bucket)?.as_mut()?)))
     }
 
     pub(super) fn all(&self) -> &[Tier] {

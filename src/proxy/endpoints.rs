@@ -37,7 +37,8 @@ pub(super) fn respond<'a>(
     if asks_for(&settings.endpoints.rate_limits) {
         Some(ready(Ok(reply::json(&settings.policy.published()))).boxed_local())
     } else if asks_for(&settings.endpoints.me) {
-        let client = settings.policy.identify(&connection.peer(&context.snapshot), &head.headers, &head.uri);
+        let peer = connection.peer(&context.snapshot);
+        let client = settings.policy.identify(&peer, &head.method, &head.headers, &head.uri);
         Some(own_usage(context, client).boxed_local())
     } else {
         None

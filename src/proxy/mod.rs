@@ -71,7 +71,7 @@ pub(crate) fn handle(
                 let name = host.as_ref().and_then(|host| host.to_str().ok());
                 let route = policy.route(&head.method, name, head.uri.path()).map_err(no_route)?;
                 let peer = connection.peer(&context.snapshot);
-                let client = policy.identify(&peer, &head.headers, &head.uri);
+                let client = policy.identify(&peer, &head.method, &head.headers, &head.uri);
                 let timeouts = context.settings().routes[route.index].timeouts;
                 guard.record_route(&route);
                 body.client.set_idle_timeout(timeouts.body_idle);
@@ -90,7 +90,7 @@ pub(crate) fn handle(
             // Admit, and send the metered body until storage answers.
             body.client.confirm_if_empty().await?;
             guard.account.admit(body.client.declared()).await?;
-            body.start(&guard.account, &context.services, &head.headers);
+            body.start(&guard.account, &context.services, &head.headers, summary);
             let length = body.client.framed_length();
             let mut request = upstream.prepare(head, summary, length, forwarding, &connection, response_timeout);
             let sent = request.send(&mut body.metered(&mut guard.account), &context.services.recorder).await;
@@ -119,7 +119,7 @@ pub(crate) fn handle(
                 (refusal.render(guard.dialect).map(ResponseSource::Text), Some(refusal))
             }
         };
-        // Also for a request that had no route.
+        // Only here, where a request without a route passes too.
         connection.allow_pauses(guard.body_idle);
         let upload_goes_on = response.body().wants_request_body();
         if upload_goes_on {
@@ -170,7 +170,9 @@ fn check_connection(connection: &ClientConnection) -> Result<(), Refusal> {
 fn no_route(error: RouteError) -> Refusal {
     match error {
         RouteError::NotFound => Refusal::failed(ClientFault::NotFound, StatusCode::NOT_FOUND, error.to_string()),
-        RouteError::Ambiguous | RouteError::Malformed => Refusal::invalid(StatusCode::BAD_REQUEST, error.to_string()),
+        RouteError::Ambiguous | RouteError::EncodedSlash | RouteError::Malformed => {
+            Refusal::invalid(StatusCode::BAD_REQUEST, error.to_string())
+        }
     }
 }
 

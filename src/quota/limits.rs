@@ -103,8 +103,9 @@ pub(crate) struct Limits {
     pub shadow: bool,
     /// Whether a charge can ever be given back. If not, no history is kept for that.
     pub refundable: bool,
-    /// When they were configured; later than any time if they come with each call. A rate that is faster
-    /// than a counter's own applies from then on.
+    /// A rate that is faster than a counter's own applies from this time on, but not before the counter's
+    /// last write. It is the time of the reload that brought the rate, 0 for a rate from start-up, and
+    /// later than any time for limits that come with each call.
     pub in_force_since: Micros,
 }
 

@@ -32,9 +32,9 @@ pub(crate) struct Usage {
 }
 
 impl Usage {
-    /// Moves a counter that was stored under `old` rates over to `limits`, keeping what has refilled.
-    /// Returns whether they differ; if so the state must be stored, as after [`Usage::forgive_excess`].
-    pub(crate) fn change_rates(&mut self, old: Rates, limits: &Limits, now: Micros) -> bool {
+    /// Moves a counter that was stored at `written_at` under `old` rates over to `limits`, keeping what
+    /// has refilled. Returns whether the rates differ.
+    pub(crate) fn change_rates(&mut self, old: Rates, written_at: Micros, limits: &Limits, now: Micros) -> bool {
         if limits.rates() == Some(old) {
             return false;
         }
@@ -44,7 +44,7 @@ impl Usage {
                 None => Meter::empty(now),
                 Some(old) if Some(old) == new => meter,
                 Some(old) if new.is_some_and(|new| new.is_faster_than(old)) => {
-                    old.change(meter, new, limits.in_force_since.max(meter.since).min(now))
+                    old.change(meter, new, limits.in_force_since.max(written_at).min(now))
                 }
                 Some(old) => old.change(meter, new, now),
             };
@@ -90,6 +90,12 @@ impl Usage {
             }
         }
         changed
+    }
+
+    /// Whether a GCRA meter that is not paced holds more than its whole quota, as after a higher tier's use.
+    pub(crate) fn exceeds_quota(&self, limits: &Limits, now: Micros) -> bool {
+        let exceeds = |kind| rate(limits, kind).is_some_and(|rate| rate.level(self.meters[kind], now) > rate.capacity);
+        Kind::ALL.into_iter().any(|kind| !limits.paces(kind) && exceeds(kind))
     }
 
     /// Decides on `cost`, and on one more request in flight if `slot` is set.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use rustls::ServerConfig;
 
 use crate::config::{Config, ConfigError};
-use crate::ledger::LedgerSettings;
+use crate::ledger::{LedgerSettings, unix_now};
 use crate::proxy::ConfigSnapshot;
 use crate::storage::embedded::OpenError;
 use crate::telemetry::LogFormat;
@@ -35,7 +35,9 @@ pub(super) struct Loaded {
 impl Loaded {
     /// Blocks on the disk.
     pub(super) fn read(source: Option<PathBuf>, running: &ConfigSnapshot) -> Result<Self, ReloadError> {
-        let config = Config::load(&source.ok_or(ReloadError::NoFile)?)?;
+        let mut config = Config::load(&source.ok_or(ReloadError::NoFile)?)?;
+        let policy = Arc::get_mut(&mut config.proxy.policy).expect("a policy that was just read is not shared");
+        policy.date_rates(&running.settings.policy, unix_now());
         Ok(Self {
             restart_only: RestartOnlySettings::of(&config),
             snapshot: ConfigSnapshot::new(config.proxy, Some(running))?,

@@ -79,6 +79,17 @@ def test_a_reload_to_a_faster_rate_takes_effect_from_the_reload(bytegate, storag
     wait_until(lambda: spent(gate)[1] == 0, "the quota to refill, with no request to store the new rate")
 
 
+def test_a_second_reload_and_a_restart_take_back_no_refill(bytegate, storage):
+    gate = bytegate(gcra(reset_after="1h", file_size_limit="100kB"))
+    assert gate.put("/file", bytes(100 * KB)).status == 200
+    faster = gcra(reset_after=5, file_size_limit="100kB")
+    assert gate.reload(faster)
+    wait_until(lambda: spent(gate)[1] <= 70 * KB, "some refill")
+    assert gate.reload(faster)
+    assert spent(gate)[1] <= 70 * KB
+    assert spent(bytegate(faster))[1] <= 70 * KB
+
+
 def test_a_slower_tier_keeps_what_the_faster_one_has_refilled(bytegate, storage):
     fast = {"clients": ["ip:127.0.0.2"], "buckets": {"uploads": {"reset_after": 4}}}
     gate = bytegate(settings(tiers={"fast": fast}) + gcra(file_size_limit="100kB", per=[]))

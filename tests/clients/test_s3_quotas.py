@@ -13,6 +13,7 @@ from support.wire import content
 
 BUCKET = S3Server.BUCKET
 AS_THE_KEY = {"Authorization": f"AWS {S3Server.ACCESS_KEY}:unchecked"}
+AS_THE_CLI = {"User-Agent": "aws-cli/2.0"}
 
 
 @pytest.fixture
@@ -36,7 +37,13 @@ def test_the_cli_outlasts_its_read_timeout_while_its_parts_are_paced(bytegate, s
 
 
 @pytest.mark.parametrize(
-    "headers", [{"User-Agent": "rclone/v1.60"} | EXPECT, {"User-Agent": "aws-cli/2.0"}], ids=["go", "behind-nginx"]
+    "headers",
+    [
+        pytest.param({"User-Agent": "rclone/v1.60"} | EXPECT, id="go"),
+        pytest.param(AS_THE_CLI, id="behind-nginx"),
+        pytest.param(AS_THE_CLI | EXPECT | {"X-Forwarded-For": "192.0.2.1"}, id="behind-apache"),
+        pytest.param(AS_THE_CLI | EXPECT | {"Via": "1.1 cache"}, id="behind-a-cache"),
+    ],
 )
 def test_other_paced_clients_get_no_second_100(bytegate, storage, headers):
     speed = {"reset_after": 1, "file_size_limit": 10 * KB}

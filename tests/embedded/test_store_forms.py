@@ -42,6 +42,8 @@ def test_what_careless_clients_send_is_taken(bytegate):
         r'form-data; name="file"; filename="ends in\"': "attachment",
         'form-data; name="file" filename="a.txt"': "a.txt",
         'name="file"; filename=é.txt': "é.txt",
+        "form-data; filename*=UTF-8''my name.txt ; name=file": "my name.txt",
+        "form-data; name=file filename=my name.txt": "my name.txt",
     }
     assert names_given(bytegate(ROOMY), expected) == expected
 

@@ -60,4 +60,7 @@ def test_the_refusal_names_the_key_and_check_shows_it(start, bytegate):
     refused = gate.put("/projects/team%2Fapp/packages/a.zip")
     assert refused.status == 400
     assert 'encoded_slash = "keep"' in refused.json()["message"]
+    for path in ("/projects/x%2F..%2Fapp/packages/a", "/projects/x/../app/packages/a"):
+        refused = gate.put(path)
+        assert refused.status == 400 and "encoded_slash" not in refused.text, "the key would not help"
     assert "keeps %2F" in bytegate.run("check", "--config", start(PACKAGES | KEEP).config).stdout

@@ -35,6 +35,13 @@ def test_the_key_pays_for_an_answer_that_needs_a_good_signature_and_the_address_
     assert settled(gate) == ((1, MB) if status in (200, 404, 412) else (0, 0), (1, MB if status < 500 else 0))
 
 
+def test_a_preflight_counts_against_the_address_because_storage_checks_no_signature(bytegate, storage):
+    gate = bytegate(NAMED)
+    assert gate.request("OPTIONS", "/file", bytes(KB), SIGNED).status == 200
+    assert settled(gate) == ((0, 0), (1, KB))
+    assert spent(gate, "name") == (1, KB)
+
+
 def test_a_client_known_by_its_address_keeps_the_charge_for_a_403(bytegate, storage):
     storage.script(answer(403))
     gate = bytegate(NAMED)

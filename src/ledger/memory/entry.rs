@@ -19,6 +19,7 @@ pub(in crate::ledger) struct Entry {
 #[derive(Clone)]
 struct Refill {
     rates: Rates,
+    written_at: Micros,
     began: Amounts<Micros>,
     drained: Amounts,
     /// `None` until one of them is not empty.
@@ -35,11 +36,11 @@ impl Entry {
     }
 
     pub(in crate::ledger) fn read(&self, now: Micros) -> Stored {
-        let mut stored = Stored { usage: Usage { in_flight: self.in_flight, ..Usage::default() }, rates: None };
+        let mut stored = Stored { usage: Usage { in_flight: self.in_flight, ..Usage::default() }, ..Stored::default() };
         if now < self.keep_until {
             stored.usage.meters = Amounts::from_fn(|kind| Meter::new(self.used[kind], self.since[kind]));
             if let Some(refill) = &self.refill {
-                stored.rates = Some(refill.rates);
+                (stored.rates, stored.written_at) = (Some(refill.rates), refill.written_at);
                 for kind in Kind::ALL {
                     let meter = &mut stored.usage.meters[kind];
                     (meter.began, meter.drained) = (refill.began[kind], refill.drained[kind]);
@@ -53,7 +54,7 @@ impl Entry {
     pub(super) fn store(&mut self, usage: &Usage, limits: &Limits, spent: Amounts, now: Micros) {
         if let Some(rates) = limits.rates().filter(|_| limits.refundable) {
             let was_gcra = self.refill.is_some();
-            let refill = self.refill.get_or_insert_with(|| Box::new(Refill::new(usage, rates)));
+            let refill = self.refill.get_or_insert_with(|| Box::new(Refill::new(usage, rates, now)));
             for kind in Kind::ALL {
                 let position = rates.of(kind).map_or(0, |rate| rate.position(usage.meters[kind], now));
                 refill.record(kind, usage.meters[kind], position, spent[kind], was_gcra);
@@ -76,9 +77,9 @@ impl Entry {
         self.weigh(usage, limits, now);
         match (limits.rates(), &mut self.refill) {
             (Some(rates), Some(refill)) => {
-                **refill = Refill { histories: refill.histories.take(), ..Refill::new(usage, rates) };
+                **refill = Refill { histories: refill.histories.take(), ..Refill::new(usage, rates, now) };
             }
-            (rates, refill) => *refill = rates.map(|rates| Box::new(Refill::new(usage, rates))),
+            (rates, refill) => *refill = rates.map(|rates| Box::new(Refill::new(usage, rates, now))),
         }
     }
 
@@ -130,9 +131,9 @@ impl Entry {
 }
 
 impl Refill {
-    fn new(usage: &Usage, rates: Rates) -> Self {
+    fn new(usage: &Usage, rates: Rates, written_at: Micros) -> Self {
         let began = Amounts::from_fn(|kind| usage.meters[kind].began);
-        Self { rates, began, drained: Amounts::from_fn(|kind| usage.meters[kind].drained), histories: None }
+        Self { rates, written_at, began, drained: Amounts::from_fn(|kind| usage.meters[kind].drained), histories: None }
     }
 
     /// Notes that `meter` has just been charged `amount`. Unless it `was_gcra`, the times of earlier charges are unknown.

@@ -79,13 +79,18 @@ impl Backlog {
         }
         let new = || Unwritten { counter: counter.clone(), key: key.clone(), expires_at, open: None, sealed: None };
         let unwritten = self.unwritten.entry(name).or_insert_with(new);
-        unwritten.counter.limits = counter.limits;
-        unwritten.expires_at = expires_at;
         let (id, _) = unwritten.open.get_or_insert_with(|| {
             self.last_batch += 1;
             (BatchId(self.last_batch), before)
         });
         Some(*id)
+    }
+
+    /// Notes the limits that a counter's copy was last written under. A refusal can change them too.
+    pub(super) fn follow(&mut self, name: Fingerprint, limits: &Limits, expires_at: Micros) {
+        if let Some(unwritten) = self.unwritten.get_mut(&name) {
+            (unwritten.counter.limits, unwritten.expires_at) = (*limits, expires_at);
+        }
     }
 
     /// The counter's oldest batch, which is sealed at the copy `current` unless it was before.
@@ -132,7 +137,11 @@ impl Backlog {
     }
 
     /// Turns the refund of a charge in the written batch `id` into one that Redis can make.
-    pub(super) fn redirect(&mut self, id: BatchId, item: &Settlement<'_>) -> Option<(Amounts, Amounts<Receipt>)> {
+    pub(super) fn translate_refund(
+        &mut self,
+        id: BatchId,
+        item: &Settlement<'_>,
+    ) -> Option<(Amounts, Amounts<Receipt>)> {
         let Written { sealed, receipts } = self.written.get_mut(&id)?;
         let returned = sealed.copy.refund(item, sealed.at).returned;
         let refund = Amounts::from_fn(|kind| returned[kind].min(sealed.amounts[kind]));

@@ -74,15 +74,17 @@ impl Fallback {
         let mut backlog = self.backlog.write();
         let before: SmallVec<[_; 2]> = places.iter().map(|&(name, _)| self.memory.copy(name)).collect();
         let mut decision = self.memory.decide(charges, mode)?;
-        if !decision.admitted || mode == Mode::DryRun {
+        if mode == Mode::DryRun {
             return Ok(decision);
         }
         for (index, (status, before)) in decision.statuses.iter_mut().zip(before).enumerate() {
-            if status.backend != Backend::Memory || !status.verdict.admits() {
+            let (counter, (name, key)) = (charges[index].counter, places[index]);
+            let expires_at = status.usage.expires_at(&counter.limits, status.now);
+            backlog.follow(name, &counter.limits, expires_at);
+            if !decision.admitted || status.backend != Backend::Memory || !status.verdict.admits() {
                 continue;
             }
-            let (counter, (name, key)) = (charges[index].counter, places[index]);
-            match backlog.add(name, (counter, key), before, status.usage.expires_at(&counter.limits, status.now)) {
+            match backlog.add(name, (counter, key), before, expires_at) {
                 Some(batch) => status.backend = Backend::Fallback(batch),
                 None if self.backlog_full.is_due() => tracing::warn!(
                     "{CAPACITY} counters are waiting for Redis; what others are charged now will not be written back"
@@ -137,8 +139,11 @@ impl Redis {
         if was_open || item.refund == Amounts::default() {
             return settled;
         }
-        self.write_back(fallback, name, &self.shared.namespace.counter(&item.counter.key)).await.ok()?;
-        let (refund, receipts) = fallback.backlog.write().redirect(batch, item)?;
+        if self.write_back(fallback, name, &self.shared.namespace.counter(&item.counter.key)).await.is_err() {
+            // The copy decides for now. Redis gets this refund only as far as later local charges offset it.
+            return fallback.memory.settle(&Settlement { slot: None, ..*item });
+        }
+        let (refund, receipts) = fallback.backlog.write().translate_refund(batch, item)?;
         self.settle_in_redis(&Settlement { refund, receipts, slot: None, ..*item }).await
     }
 

@@ -199,11 +199,18 @@ impl Redis {
     }
 
     async fn reset_one(&self, key: &CounterKey) -> Result<(), LedgerError> {
-        let name = self.shared.memory.fingerprint(key);
-        self.shared.fallback.iter().for_each(|fallback| fallback.forget(name));
-        let result = self.run(self.shared.scripts.reset(&self.shared.namespace.counter(key))).await;
-        self.shared.refusals.forget(name);
-        result.map(drop).map_err(|_| LedgerError::Unavailable)
+        let Shared { memory, namespace, fallback, scripts, refusals, .. } = &*self.shared;
+        let (name, stored) = (memory.fingerprint(key), namespace.counter(key));
+        if let Some(fallback) = fallback {
+            // Or it could arrive after the reset. It fails on a foreign value, which the reset is there to delete.
+            _ = self.write_back(fallback, name, &stored).await;
+        }
+        let result = self.run(scripts.reset(&stored)).await;
+        refusals.forget(name);
+        result.map_err(|_| LedgerError::Unavailable)?;
+        fallback.iter().for_each(|fallback| fallback.forget(name));
+        memory.reset(key);
+        Ok(())
     }
 
     /// Runs a script that describes `count` counters.

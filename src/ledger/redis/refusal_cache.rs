@@ -54,7 +54,7 @@ impl RefusalCache {
             let reading = (*self.0[name.position(PLACES)].lock())
                 .filter(|reading| reading.name == name && reading.limits == charge.counter.limits)
                 .filter(|reading| at < reading.asked + LIFETIME)?;
-            let stored = Stored { usage: reading.usage, rates: None };
+            let stored = Stored { usage: reading.usage, ..Stored::default() };
             let evaluate_since =
                 |then| charge.evaluate(stored, reading.now + at.saturating_sub(then), Backend::Redis).0;
             // Refuse by the latest that Redis's clock can be, and give the wait by the earliest.

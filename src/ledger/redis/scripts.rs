@@ -229,13 +229,13 @@ impl Numbers<'_> {
         let [slots, has_refill] = self.take(0)?;
         let (used, since) = (self.amounts(MAX_AMOUNT)?, self.amounts(0)?);
         let mut meters = Amounts::from_fn(|kind| Meter::new(used[kind], since[kind]));
-        let mut rates = None;
+        let (mut rates, mut written_at) = (None, 0);
         if has_refill == 1 {
             let (capacity, began, drained) = (self.amounts(0)?, self.amounts(0)?, self.amounts(0)?);
-            let [period] = self.take(0)?;
+            let [period, written, _unused] = self.take(0)?;
             meters = Amounts::from_fn(|kind| Meter { began: began[kind], drained: drained[kind], ..meters[kind] });
-            rates = Some(Rates { period: period.max(1), capacity });
+            (rates, written_at) = (Some(Rates { period: period.max(1), capacity }), written);
         }
-        Some(Stored { usage: Usage { meters, in_flight: u32::try_from(slots).unwrap_or(0) }, rates })
+        Some(Stored { usage: Usage { meters, in_flight: u32::try_from(slots).unwrap_or(0) }, rates, written_at })
     }
 }

@@ -138,3 +138,39 @@ async fn a_write_back_that_fails_with_redis_is_sent_again_before_the_next() {
     fleet.recover_and_write_back().await;
     assert_eq!(fleet.other.spent(&counter).await, 35);
 }
+
+#[tokio::test]
+async fn a_reset_that_fails_with_redis_clears_nothing() {
+    let (fleet, counter) = (Fleet::start(), counter("a", window(10, 100)));
+    fleet.fail();
+    fleet.local.charge(&counter, 30).await;
+    assert!(fleet.local.ledger.reset(std::slice::from_ref(&counter.key)).await.is_err());
+    assert_eq!(fleet.local.spent(&counter).await, 30);
+    fleet.recover_and_write_back().await;
+    assert_eq!(fleet.other.spent(&counter).await, 30);
+}
+
+#[tokio::test]
+async fn a_rate_that_is_lowered_in_an_outage_holds_for_the_write_back_with_redis() {
+    let (fleet, slow) = (Fleet::start(), counter("a", gcra(100, 100)));
+    fleet.fail();
+    fleet.local.charge(&counter("a", gcra(2, 100)), 100).await;
+    assert!(!fleet.local.charge(&slow, 1).await.verdict.admits());
+    fleet.pass(3 * SECOND);
+    fleet.recover_and_write_back().await;
+    assert_eq!(fleet.other.spent(&slow).await, 97);
+}
+
+#[tokio::test]
+async fn a_charge_whose_write_back_fails_with_redis_is_still_refunded_locally() {
+    let (fleet, counter) = (Fleet::start(), counter("a", window(10, 100)));
+    fleet.fail();
+    let charged = fleet.local.charge(&counter, 90).await;
+    fleet.recover().await;
+    fleet.fail();
+    fleet.redis().write_back_all().await;
+    assert_eq!(fleet.local.refund(&counter, &charged, 90).await, 90);
+    assert!(fleet.local.charge(&counter, 95).await.verdict.admits());
+    fleet.recover_and_write_back().await;
+    assert!(fleet.other.spent(&counter).await >= 95);
+}

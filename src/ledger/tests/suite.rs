@@ -45,6 +45,8 @@ on_every_ledger!(
     a_refund_leaves_what_later_charges_would_have,
     what_has_refilled_stays_refilled_at_any_other_rate,
     a_faster_rate_applies_from_when_it_was_configured,
+    a_faster_rate_never_applies_before_the_last_charge,
+    a_refusal_does_not_slow_the_refill_of_what_a_higher_tier_spent,
     rates_that_take_turns_still_refill,
     requests_queue_for_up_to_max_delay,
 );
@@ -232,6 +234,26 @@ async fn a_faster_rate_applies_from_when_it_was_configured(rig: Rig) {
     let reloaded = |limits| counter("a", Limits { in_force_since: START + 2 * SECOND, ..limits });
     assert_eq!(rig.spent(&reloaded(gcra(10, 100))).await, 100 - 2 - 30);
     assert_eq!(rig.spent(&reloaded(gcra(1000, 100))).await, 100 - 5);
+}
+
+async fn a_faster_rate_never_applies_before_the_last_charge(rig: Rig) {
+    let (slow, fast) = (counter("a", gcra(100, 100)), counter("a", Limits { in_force_since: 0, ..gcra(10, 100) }));
+    rig.charge(&slow, 20).await;
+    rig.pass(10 * SECOND);
+    rig.charge(&slow, 90).await;
+    rig.pass(SECOND);
+    assert_eq!(rig.spent(&fast).await, 100 - 10);
+}
+
+async fn a_refusal_does_not_slow_the_refill_of_what_a_higher_tier_spent(rig: Rig) {
+    let (high, low) = (counter("a", gcra(10, 1000)), counter("a", Limits { ceiling: bytes(1000), ..gcra(10, 100) }));
+    rig.charge(&high, 1000).await;
+    assert!(!rig.charge(&low, 50).await.verdict.admits());
+    rig.pass(9 * SECOND);
+    // From here it is within the lower quota, and the wait that is announced is the true one.
+    assert_eq!(rig.charge(&low, 50).await.verdict, wait(5 * SECOND));
+    rig.pass(4 * SECOND);
+    assert_eq!(rig.charge(&low, 50).await.verdict, wait(SECOND));
 }
 
 async fn requests_queue_for_up_to_max_delay(rig: Rig) {

@@ -51,7 +51,7 @@ async fn the_sections_are_as_documented_and_unknown_ones_are_kept() {
     }
     sections.sort();
     let now = START + 2 * SECOND;
-    let refill = vec![0, 100, 0, now, START, now, 0, 0, 0, 10 * SECOND];
+    let refill = vec![0, 100, 0, now, START, now, 0, 0, 0, 10 * SECOND, now, 0];
     assert_eq!(sections, [(1, refill), (3, vec![0, 50, 20, 10]), (99, vec![7, 8])]);
 }
 

@@ -199,3 +199,24 @@ proptest! {
         prop_assert!(!scopes[0].contains(['/', '@']) && scopes[0].len() <= 64);
     }
 }
+
+#[test]
+fn a_rate_is_dated_by_the_reload_that_changed_it() {
+    let reload = |running: &Policy, [usual, pro]: [u32; 2], now| {
+        let mut next = policy(&format!(
+            "buckets.b = {{ reset_after = 1, limit = {usual}, algorithm = 'gcra' }}
+             tiers.pro = {{ clients = ['ip:10.0.0.2'], buckets.b.limit = {pro} }}
+             routes = [{{ path = '/*', buckets = ['b'] }}]"
+        ));
+        Arc::get_mut(&mut next).unwrap().date_rates(running, now);
+        next
+    };
+    let dates = |policy: &Policy| {
+        let date = |peer| counters(policy, &client(policy, peer, &[], "/"), "/")[0].counter.limits.in_force_since;
+        ["10.0.0.1", "10.0.0.2"].map(date)
+    };
+    let first = reload(&policy(""), [1, 10], 100);
+    let second = reload(&first, [1, 20], 200);
+    let third = reload(&second, [2, 20], 300);
+    assert_eq!([&first, &second, &third].map(|policy| dates(policy)), [[100, 100], [100, 200], [300, 200]]);
+}

@@ -90,7 +90,7 @@ fn a_translated_address_does_not_inherit_trust() {
 fn a_connection_that_outlives_a_reload_loses_its_trust() {
     let peer = policy("client.trusted_proxies = ['10.0.0.1']").peer([10, 0, 0, 1].into());
     let headers = HeaderMap::from_iter([("x-forwarded-for".parse().unwrap(), "192.0.2.1".parse().unwrap())]);
-    assert_eq!(policy("").identify(&peer, &headers, &Uri::default()).id, "ip:10.0.0.1");
+    assert_eq!(policy("").identify(&peer, &http::Method::PUT, &headers, &Uri::default()).id, "ip:10.0.0.1");
 }
 
 #[test]

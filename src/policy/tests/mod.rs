@@ -24,7 +24,7 @@ fn policy(toml: &str) -> Arc<Policy> {
 fn client(policy: &Policy, peer: &str, headers: &[(&'static str, &str)], target: &str) -> Client {
     let header = |&(name, value): &(_, &str)| (HeaderName::from_static(name), value.parse().unwrap());
     let headers: HeaderMap = headers.iter().map(header).collect();
-    policy.identify(&policy.peer(peer.parse().unwrap()), &headers, &target.parse().unwrap())
+    policy.identify(&policy.peer(peer.parse().unwrap()), &http::Method::PUT, &headers, &target.parse().unwrap())
 }
 
 #[test]

@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 
 use super::{policy, seeded};
-use crate::policy::RouteError::{Ambiguous, Malformed, NotFound};
+use crate::policy::RouteError::{Ambiguous, EncodedSlash, Malformed, NotFound};
 use crate::policy::path::{RawPath, Reading};
 use crate::policy::{Policy, RouteError};
 
@@ -45,8 +45,8 @@ fn spellings_of_a_path_take_one_route_or_are_refused() {
         ("/files/../up", Err(Ambiguous)),
         ("/files/%2e%2E/up", Err(Ambiguous)),
         ("/files/..%2fup", Err(Ambiguous)),
-        ("/files%2Fa", Err(Ambiguous)),
-        ("/one/a%2Fb", Err(Ambiguous)),
+        ("/files%2Fa", Err(EncodedSlash)),
+        ("/one/a%2Fb", Err(EncodedSlash)),
         // Under /files with all dots resolved and with none, but under /x to a browser or to RFC 3986.
         ("/files/../x//../files/a", Err(Ambiguous)),
         ("/files/../x/%2e%2e/files/a", Err(Ambiguous)),
@@ -66,7 +66,7 @@ fn dot_segments_cannot_move_a_request_to_another_counter() {
          routes = [{ path = '/keyed/{bucket}/*', buckets = ['b'] }, { path = '/plain/{bucket}/*', buckets = [] }]",
     );
     assert_eq!(put(&policy, "/keyed/full/../fresh/key"), Err(Ambiguous));
-    assert_eq!(put(&policy, "/keyed/full%2Fx/key"), Err(Ambiguous));
+    assert_eq!(put(&policy, "/keyed/full%2Fx/key"), Err(EncodedSlash));
     assert_eq!(put(&policy, "/keyed/full/a/../key"), Ok(0));
     assert_eq!(put(&policy, "/plain/full/../fresh/key"), Ok(1));
 }
@@ -125,10 +125,10 @@ fn a_route_that_keeps_encoded_slashes_reads_them_as_part_of_a_segment() {
 #[test]
 fn keeping_encoded_slashes_is_no_way_round_a_route_that_does_not() {
     for (paths, path, expected) in [
-        (&["/strict/*", "/*!"][..], "/strict%2Fa", Err(Ambiguous)),
-        (&["/{p}!", "/strict/*", "/*"], "/strict%2Fa", Err(Ambiguous)),
-        (&["/p/{q}/strict", "/p/{p}/*!"], "/p/a%2Fb/strict", Err(Ambiguous)),
-        (&["/p/{p}/files/*!", "/*"], "/p/a%2Ffiles/b", Err(Ambiguous)),
+        (&["/strict/*", "/*!"][..], "/strict%2Fa", Err(EncodedSlash)),
+        (&["/{p}!", "/strict/*", "/*"], "/strict%2Fa", Err(EncodedSlash)),
+        (&["/p/{q}/strict", "/p/{p}/*!"], "/p/a%2Fb/strict", Err(EncodedSlash)),
+        (&["/p/{p}/files/*!", "/*"], "/p/a%2Ffiles/b", Err(EncodedSlash)),
         (&["/free/*!", "/*"], "/free/..%2Fa", Err(Ambiguous)),
         (&["/free/*!", "/*"], r"/free/a%2F..\..\b", Err(Ambiguous)),
         (&["/p/{p}/files/*!", "/*"], "/p/a%2Fb/files/c", Ok(0)),

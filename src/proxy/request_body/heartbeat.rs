@@ -15,27 +15,30 @@ use crate::net::LazyTimer;
 /// More than the buffers of both ends hold, so a client with this much left is still sending.
 const BUFFERED: u64 = 48 << 20;
 const SHORTEST_GAP: Duration = Duration::from_millis(250);
-/// A third of botocore's read timeout.
-const LONGEST_GAP: Duration = Duration::from_secs(20);
+/// Well within botocore's read timeout of 60 s.
+const LONGEST_GAP: Duration = Duration::from_secs(45);
+/// Python's `http.client` fails a request at the hundredth interim response.
+const MOST_BEATS: u8 = 98;
 
 pub(super) struct Heartbeat {
     /// When it began, and when the next beat is due.
     schedule: Option<(Instant, Instant)>,
     timer: LazyTimer,
+    beats: u8,
 }
 
 impl Heartbeat {
-    /// Only for the AWS CLI and boto3, which skip a repeated 100. Go's client gives up at the sixth.
+    /// Only for the AWS CLI and boto3, which skip a repeated 100. Older Go clients give up at the sixth.
     pub(super) fn for_client(headers: &HeaderMap) -> Option<Box<Self>> {
         let mut products = headers.get(USER_AGENT)?.to_str().ok()?.split([' ', '/']);
         let known = products.any(|name| name.eq_ignore_ascii_case("botocore") || name == "aws-cli");
-        known.then(|| Box::new(Self { schedule: None, timer: LazyTimer::default() }))
+        known.then(|| Box::new(Self { schedule: None, timer: LazyTimer::default(), beats: 0 }))
     }
 
     /// Whether a beat is due while the pace holds up a body of which `unread` bytes, if known, are still to come.
     /// The gaps grow, so that they suit a short timeout at first and stay few.
     pub(super) fn is_due(&mut self, unread: Option<u64>, cx: &mut Context<'_>) -> bool {
-        if unread.is_some_and(|unread| unread > BUFFERED) {
+        if self.beats == MOST_BEATS || unread.is_some_and(|unread| unread > BUFFERED) {
             return false;
         }
         let (began, next) = self.schedule.get_or_insert_with(|| (Instant::now(), Instant::now() + SHORTEST_GAP));
@@ -44,6 +47,7 @@ impl Heartbeat {
             *next = Instant::now() + (began.elapsed() / 8).clamp(SHORTEST_GAP, LONGEST_GAP);
             due = true;
         }
+        self.beats += u8::from(due);
         due
     }
 }
@@ -69,13 +73,22 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn beats_begin_quickly_and_stay_few() {
         let (mut heartbeat, start, mut beats) = (heartbeat("botocore/1").unwrap(), Instant::now(), Vec::new());
-        while start.elapsed().as_secs() < 600 {
+        for _ in 0..MOST_BEATS {
             poll_fn(|cx| if heartbeat.is_due(Some(BUFFERED), cx) { Poll::Ready(()) } else { Poll::Pending }).await;
             beats.push(start.elapsed());
         }
-        assert_eq!((beats[0], beats.len()), (SHORTEST_GAP, 68));
+        assert_eq!((beats[0], start.elapsed().as_secs() / 60), (SHORTEST_GAP, 40));
         assert!(beats.windows(2).all(|pair| pair[1] - pair[0] <= LONGEST_GAP));
         tokio::time::sleep(LONGEST_GAP).await;
-        assert!(!poll_fn(|cx| Poll::Ready(heartbeat.is_due(Some(BUFFERED + 1), cx))).await);
+        assert!(!poll_fn(|cx| Poll::Ready(heartbeat.is_due(Some(BUFFERED), cx))).await);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_client_that_is_still_sending_gets_none() {
+        let mut heartbeat = heartbeat("botocore/1").unwrap();
+        for _ in 0..2 {
+            assert!(!poll_fn(|cx| Poll::Ready(heartbeat.is_due(Some(BUFFERED + 1), cx))).await);
+            tokio::time::sleep(LONGEST_GAP).await;
+        }
     }
 }

@@ -9,11 +9,12 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
+use http::header::VIA;
 use http::{HeaderMap, StatusCode};
 use hyper::body::{Body, Frame, SizeHint};
 
 use super::account::{Account, Batcher};
-use super::head::DECODED_LENGTH;
+use super::head::{DECODED_LENGTH, HeaderSummary};
 use super::state::Services;
 use crate::net::BodyPart;
 use crate::quota::Kind;
@@ -50,7 +51,13 @@ impl RequestBody {
     }
 
     /// To be called once `account` has admitted the request.
-    pub(super) fn start(&mut self, account: &Account, services: &Rc<Services>, headers: &HeaderMap) {
+    pub(super) fn start(
+        &mut self,
+        account: &Account,
+        services: &Rc<Services>,
+        headers: &HeaderMap,
+        summary: HeaderSummary,
+    ) {
         if self.client.framed_length() == Some(0) {
             account.record_sent();
         } else {
@@ -63,8 +70,9 @@ impl RequestBody {
         if account.is_unverified() {
             self.decoded_length = headers.get(DECODED_LENGTH).and_then(|value| value.to_str().ok()?.parse().ok());
         }
-        // A proxy in front would take a second 100 amiss, but it has also removed `Expect`.
-        if self.client.awaits_continue() && account.paces(Kind::Upload) {
+        // A proxy in front may give up after a few interim responses, as Apache does after ten.
+        let is_proxied = || summary.forwarding_claims || headers.contains_key(VIA);
+        if self.client.awaits_continue() && account.paces(Kind::Upload) && !is_proxied() {
             self.heartbeat = Heartbeat::for_client(headers);
         }
     }

@@ -101,8 +101,8 @@ impl ClientConnection {
         self.held_back.get() > 0 && self.read_buffers.borrow().as_ref().is_some_and(|buffers| buffers.is_full())
     }
 
-    /// Makes the connection as patient as a request's route. It stays more so while an earlier response
-    /// may be waiting too, which HTTP/2 does not show; its streams keep their own time as well.
+    /// Sets how long the client may take nothing from this connection, to the `body_idle` of a request's route.
+    /// If an earlier response may still be unsent, which over HTTP/2 is always, the longer time stays.
     pub(in crate::proxy) fn allow_pauses(&self, body_idle: Duration) {
         let shared = self.speaks_http2.get() || self.socket.blocked_since().is_some();
         self.body_idle.update(|earlier| earlier.filter(|_| shared).max(Some(body_idle)));

@@ -70,8 +70,13 @@ pub(super) fn all(mut header: &[u8]) -> impl Iterator<Item = (&[u8], Value<'_>)>
 
 fn split_value(text: &[u8]) -> (Value<'_>, &[u8]) {
     let Some(quoted) = text.strip_prefix(b"\"") else {
-        let (value, rest) = split_where(text, is_separator);
-        return (Value::Bare(value), rest);
+        // It may hold spaces, unless what follows one is a parameter whose `;` is missing.
+        let (value, rest) = split_where(text, |byte| byte == b';');
+        let (first_word, more) = split_where(value, is_separator);
+        return match more.contains(&b'=') {
+            true => (Value::Bare(first_word), &text[first_word.len()..]),
+            false => (Value::Bare(value.trim_ascii_end()), rest),
+        };
     };
     let mut escaped = false;
     let closes = |byte| {

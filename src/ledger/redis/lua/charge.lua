@@ -13,7 +13,7 @@ for index = 1, #KEYS do
   if not counter then return redis.error_reply(FOREIGN .. KEYS[index]) end
   found = found .. describe(counter)
   local args = { struct.unpack('<ddddddddddddddddddc8', ARGV[index]) }
-  local adjusted = advance(counter, args, now)
+  local rates_changed, forgiven = advance(counter, args, now), false
 
   local fits = args[MAX_SLOTS] < 0 or #counter[SLOTS] / RECORD < args[MAX_SLOTS]
   for kind = 1, 3 do
@@ -22,7 +22,9 @@ for index = 1, #KEYS do
       local full = ZERO + capacity + counter[REFILLED + kind]
       if args[GCRA] == 1 and counter[USED + kind] > full then
         local allowed = ZERO + args[MOST_KEPT + kind] + counter[REFILLED + kind]
-        if counter[USED + kind] > allowed then counter[USED + kind], adjusted = allowed, true end
+        if counter[USED + kind] > allowed then counter[USED + kind], forgiven = allowed, true end
+        -- What a higher tier has spent goes on refilling at that tier's rate.
+        rates_changed = false
       end
       local used = counter[USED + kind]
       if kind == 1 and args[MAX_DELAY] > 0 then
@@ -34,7 +36,7 @@ for index = 1, #KEYS do
     end
   end
   if not fits and args[SHADOW] == 0 then admitted = 0 end
-  if args[DRY_RUN] == 0 then pending[index] = { counter, args, fits, adjusted } end
+  if args[DRY_RUN] == 0 then pending[index] = { counter, args, fits, forgiven or rates_changed } end
 end
 
 for index = 1, #pending do

@@ -7,6 +7,7 @@ local MAX = 2 ^ 53 - 1
 local ZERO = -MAX
 
 -- A counter is a flat table. USED, SINCE and REFILLED take a kind: 1 requests, 2 upload, 3 download.
+-- REFILLED is never stored: it is the GCRA refill from SINCE to now. REFILL is section 1, unpacked.
 local VERSION, KEEP_UNTIL, USED, SINCE, SLOTS, REFILLED, SECTIONS, REFILL = 1, 2, 2, 5, 9, 9, 13, 14
 local HEAD, HEAD_SIZE = '<Bddddddd', 57
 -- Records follow the head: sections, then slots. A slot is an 8-byte id and the time it lapses, the first
@@ -14,8 +15,9 @@ local HEAD, HEAD_SIZE = '<Bddddddd', 57
 local RECORD, SLOT_LEASE = 16, 12000000
 -- The types of section. HISTORY takes a kind.
 local REFILL_SECTION, HISTORY, WRITTEN_BACK = 1, 1, 5
--- What only a GCRA counter has, as in `Refill` in src/ledger/memory/entry.rs. The first three take a kind.
-local RATE, BEGAN, DRAINED, RATE_PERIOD, REFILL_FORMAT = 0, 3, 6, 10, '<dddddddddd'
+-- What only a GCRA counter has, as in `Refill` in src/ledger/memory/entry.rs. The first three take a kind,
+-- and a last number fills the record.
+local RATE, BEGAN, DRAINED, RATE_PERIOD, WRITTEN_AT, REFILL_FORMAT = 0, 3, 6, 10, 11, '<dddddddddddd'
 
 local function negated(numbers)
   for index = 1, #numbers do numbers[index] = -numbers[index] end
@@ -23,9 +25,9 @@ local function negated(numbers)
 end
 
 local function load_refill(section)
-  if #section ~= 5 * RECORD then return nil end
+  if #section ~= 6 * RECORD then return nil end
   local refill = { struct.unpack(REFILL_FORMAT, section) }
-  refill[RATE_PERIOD + 1] = nil
+  refill[WRITTEN_AT + 2] = nil
   for _, number in ipairs(negated(refill)) do
     if not (number >= 0 and number <= MAX) then return nil end
   end

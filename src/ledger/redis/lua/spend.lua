@@ -10,7 +10,7 @@ local function change_rates(counter, args)
     local old, new, at = refill[RATE + kind], args[GCRA] * args[CAPACITY + kind], now
     if old ~= new or (old > 0 and period ~= refill[RATE_PERIOD]) then
       if old > 0 and new / period > old / refill[RATE_PERIOD] then
-        at = math.min(math.max(args[IN_FORCE_SINCE], counter[SINCE + kind]), now)
+        at = math.min(math.max(args[IN_FORCE_SINCE], refill[WRITTEN_AT]), now)
       end
       change_rate(counter, kind, new, period, at)
       refill[RATE + kind], changed = new, true
@@ -93,7 +93,10 @@ local function save(key, counter, args, spends)
     counter[USED + kind] = used
     if used > ZERO and whole > keep_until then keep_until = whole end
   end
-  if refill then counter[SECTIONS][REFILL_SECTION] = struct.pack(REFILL_FORMAT, unpack(negated({ unpack(refill) }))) end
+  if refill then
+    refill[WRITTEN_AT] = now
+    counter[SECTIONS][REFILL_SECTION] = struct.pack(REFILL_FORMAT, unpack(negated({ unpack(refill) })))
+  end
   counter[KEEP_UNTIL] = keep_until
   store(key, counter)
 end
