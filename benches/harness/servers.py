@@ -149,7 +149,8 @@ class Bytegate:
             port, admin_port = free_port(), free_port()
             config = lab.write(f"{port}.toml", "\n".join(self._config(lab, port, admin_port, redis)))
             command = [*lab.settings.wrapper, lab.settings.bytegate, "--config", config]
-            yield Running(port, stack.enter_context(lab.proxy(command, port)), redis, admin_port)
+            opened_last = port if self.metrics is None else admin_port
+            yield Running(port, stack.enter_context(lab.proxy(command, opened_last)), redis, admin_port)
 
     def _config(self, lab: Lab, port: int, admin_port: int, redis: Process | None) -> Iterator[str]:
         yield f'listen = "{HOST}:{port}"'

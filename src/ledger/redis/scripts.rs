@@ -231,8 +231,12 @@ impl Numbers<'_> {
         let mut meters = Amounts::from_fn(|kind| Meter::new(used[kind], since[kind]));
         let (mut rates, mut written_at) = (None, 0);
         if has_refill == 1 {
-            let (capacity, began, drained) = (self.amounts(0)?, self.amounts(0)?, self.amounts(0)?);
-            let [period, written, _unused] = self.take(0)?;
+            let (section, rest) = self.0.split_first_chunk::<12>()?;
+            let section = section.map(|negated| (-f64::from_le_bytes(negated)).to_le_bytes());
+            self.0 = rest;
+            let mut section = Numbers(&section);
+            let (capacity, began, drained) = (section.amounts(0)?, section.amounts(0)?, section.amounts(0)?);
+            let [period, written] = section.take(0)?;
             meters = Amounts::from_fn(|kind| Meter { began: began[kind], drained: drained[kind], ..meters[kind] });
             (rates, written_at) = (Some(Rates { period: period.max(1), capacity }), written);
         }

@@ -19,17 +19,13 @@ local REFILL_SECTION, HISTORY, WRITTEN_BACK = 1, 1, 5
 -- and a last number fills the record.
 local RATE, BEGAN, DRAINED, RATE_PERIOD, WRITTEN_AT, REFILL_FORMAT = 0, 3, 6, 10, 11, '<dddddddddddd'
 
-local function negated(numbers)
-  for index = 1, #numbers do numbers[index] = -numbers[index] end
-  return numbers
-end
-
 local function load_refill(section)
   if #section ~= 6 * RECORD then return nil end
   local refill = { struct.unpack(REFILL_FORMAT, section) }
-  refill[WRITTEN_AT + 2] = nil
-  for _, number in ipairs(negated(refill)) do
+  for index = 1, WRITTEN_AT do
+    local number = -refill[index]
     if not (number >= 0 and number <= MAX) then return nil end
+    refill[index] = number
   end
   return refill[RATE_PERIOD] >= 1 and refill[RATE_PERIOD] < 2 ^ 50 and refill
 end
@@ -100,11 +96,11 @@ local function store(key, counter)
   end
 end
 
--- For the reply, read by `ScriptReply::unpack`: the number of slots, the meters, and the refill if there is one.
+-- For the reply, read by `ScriptReply::unpack`: the number of slots, the meters, and section 1 if there is one.
 local function describe(counter)
   local refill = counter[REFILL]
   local text = struct.pack('<dddddddd', #counter[SLOTS] / RECORD, refill and 1 or 0, unpack(counter, USED + 1, SINCE + 3))
-  return refill and text .. struct.pack(REFILL_FORMAT, unpack(refill)) or text
+  return refill and text .. counter[SECTIONS][REFILL_SECTION] or text
 end
 
 local FOREIGN = 'NOTACOUNTER '

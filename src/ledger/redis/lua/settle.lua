@@ -10,7 +10,8 @@ local function remove(sections, kind, first, amount, position_now)
   local history, entries, level, previous = sections[HISTORY + kind], {}, 0, 0
   if not history then return 0 end
   for at = 1, #history, RECORD do
-    local position, charged = unpack(negated({ struct.unpack('<dd', history, at) }))
+    local position, charged = struct.unpack('<dd', history, at)
+    position, charged = -position, -charged
     if position >= first then
       local taken = math.min(amount, charged)
       amount, charged = amount - taken, charged - taken

@@ -94,8 +94,10 @@ local function save(key, counter, args, spends)
     if used > ZERO and whole > keep_until then keep_until = whole end
   end
   if refill then
-    refill[WRITTEN_AT] = now
-    counter[SECTIONS][REFILL_SECTION] = struct.pack(REFILL_FORMAT, unpack(negated({ unpack(refill) })))
+    local rate1, rate2, rate3, began1, began2, began3, drained1, drained2, drained3 = unpack(refill, 1, DRAINED + 3)
+    counter[SECTIONS][REFILL_SECTION] = struct.pack(
+      REFILL_FORMAT, -rate1, -rate2, -rate3, -began1, -began2, -began3, -drained1, -drained2, -drained3, -period, -now, 0
+    )
   end
   counter[KEEP_UNTIL] = keep_until
   store(key, counter)
