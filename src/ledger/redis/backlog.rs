@@ -86,7 +86,7 @@ impl Backlog {
         Some(*id)
     }
 
-    /// Notes the limits that a counter's copy was last written under. A refusal can change them too.
+    /// Notes the limits that a counter's copy has just been written under.
     pub(super) fn follow(&mut self, name: Fingerprint, limits: &Limits, expires_at: Micros) {
         if let Some(unwritten) = self.unwritten.get_mut(&name) {
             (unwritten.counter.limits, unwritten.expires_at) = (*limits, expires_at);

@@ -174,3 +174,14 @@ async fn a_charge_whose_write_back_fails_with_redis_is_still_refunded_locally() 
     fleet.recover_and_write_back().await;
     assert!(fleet.other.spent(&counter).await >= 95);
 }
+
+#[tokio::test]
+async fn a_refusal_under_a_shorter_window_drops_no_write_back_with_redis() {
+    let (fleet, long) = (Fleet::start(), counter("a", window(600, 100)));
+    fleet.fail();
+    fleet.local.charge(&long, 100).await;
+    assert!(!fleet.local.charge(&counter("a", window(2, 10)), 5).await.verdict.admits());
+    fleet.pass(3 * SECOND);
+    fleet.recover_and_write_back().await;
+    assert_eq!(fleet.other.spent(&long).await, 100);
+}

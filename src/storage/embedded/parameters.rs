@@ -71,11 +71,10 @@ pub(super) fn all(mut header: &[u8]) -> impl Iterator<Item = (&[u8], Value<'_>)>
 fn split_value(text: &[u8]) -> (Value<'_>, &[u8]) {
     let Some(quoted) = text.strip_prefix(b"\"") else {
         // It may hold spaces, unless what follows one is a parameter whose `;` is missing.
-        let (value, rest) = split_where(text, |byte| byte == b';');
-        let (first_word, more) = split_where(value, is_separator);
-        return match more.contains(&b'=') {
-            true => (Value::Bare(first_word), &text[first_word.len()..]),
-            false => (Value::Bare(value.trim_ascii_end()), rest),
+        let (first_word, after_word) = split_where(text, is_separator);
+        return match split_where(after_word, |byte| matches!(byte, b';' | b'=')) {
+            (_, [b'=', ..]) => (Value::Bare(first_word), after_word),
+            (more, rest) => (Value::Bare(text[..first_word.len() + more.len()].trim_ascii_end()), rest),
         };
     };
     let mut escaped = false;
@@ -120,6 +119,12 @@ mod tests {
             assert_eq!(kind(header.as_bytes()), b"form-data", "{header}");
             assert_eq!(find(header.as_bytes(), "name").and_then(Value::text).as_deref(), Some("file"), "{header}");
         }
+    }
+
+    /// It would not finish if each value were searched to the end of the header.
+    #[test]
+    fn many_parameters_without_semicolons_are_read_in_one_pass() {
+        assert_eq!(all(&b"a=b ".repeat(200_000)).filter(|(_, value)| *value == Value::Bare(b"b")).count(), 200_000);
     }
 
     #[test]
