@@ -22,12 +22,14 @@ const WRITE_BACKS_AT_ONCE: usize = 128;
 const BACKLOG_PAUSE: Duration = Duration::from_secs(1);
 const RECENT_READINGS: usize = 1024;
 
+type LastReading = (Fingerprint, Micros);
+
 pub(super) struct Fallback {
     memory: Arc<Memory>,
     /// Locked before `memory`. While it holds a counter, only local charges and refunds change that counter's copy.
     backlog: RwLock<Backlog>,
     /// The time of the last reading of some counters, since workers can get their replies out of order.
-    recent: Box<[Mutex<Option<(Fingerprint, Micros)>>]>,
+    recent: Box<[Mutex<Option<LastReading>>]>,
     /// Tells this process's batches from those of others.
     instance: u64,
     backlog_full: OccasionalWarning,
