@@ -128,8 +128,9 @@ impl Router {
             }
             let agrees = |path: &RawPath<'_>| self.readings_agree(path, &segments, found, find);
             let respelt_agrees = |respelt: &Vec<u8>| RawPath::new(respelt).is_some_and(|path| agrees(&path));
-            if !agrees(&path) || !path.respellings().iter().all(respelt_agrees) {
-                let only_slashes = !path.has_dot_segment && path.respellings().is_empty();
+            let respellings = path.respellings();
+            if !agrees(&path) || !respellings.iter().all(respelt_agrees) {
+                let only_slashes = !path.has_dot_segment && respellings.is_empty();
                 return Err(if only_slashes { RouteError::EncodedSlash } else { RouteError::Ambiguous });
             }
         }

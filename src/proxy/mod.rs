@@ -119,7 +119,7 @@ pub(crate) fn handle(
                 (refusal.render(guard.dialect).map(ResponseSource::Text), Some(refusal))
             }
         };
-        // Only here, where a request without a route passes too.
+        // Not beside the routing above, since a request without a route needs it too.
         connection.allow_pauses(guard.body_idle);
         let upload_goes_on = response.body().wants_request_body();
         if upload_goes_on {

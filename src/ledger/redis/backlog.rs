@@ -77,6 +77,7 @@ impl Backlog {
         if self.unwritten.len() >= CAPACITY && !self.holds(name) {
             return None;
         }
+        self.follow(name, &counter.limits, expires_at);
         let new = || Unwritten { counter: counter.clone(), key: key.clone(), expires_at, open: None, sealed: None };
         let unwritten = self.unwritten.entry(name).or_insert_with(new);
         let (id, _) = unwritten.open.get_or_insert_with(|| {

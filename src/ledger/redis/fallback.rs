@@ -82,12 +82,11 @@ impl Fallback {
         for (index, (status, before)) in decision.statuses.iter_mut().zip(before).enumerate() {
             let (counter, (name, key)) = (charges[index].counter, places[index]);
             let expires_at = status.usage.expires_at(&counter.limits, status.now);
-            let charged = decision.admitted && status.backend == Backend::Memory && status.verdict.admits();
-            // A refusal writes the copy only to adjust it to new limits, which moves its expiry.
-            if charged || self.memory.copy(name).keep_until() != before.keep_until() {
-                backlog.follow(name, &counter.limits, expires_at);
-            }
-            if !charged {
+            if !decision.admitted || status.backend != Backend::Memory || !status.verdict.admits() {
+                // A refusal writes the copy only to adjust it to new limits, which moves its expiry.
+                if backlog.holds(name) && self.memory.copy(name).keep_until() != before.keep_until() {
+                    backlog.follow(name, &counter.limits, expires_at);
+                }
                 continue;
             }
             match backlog.add(name, (counter, key), before, expires_at) {

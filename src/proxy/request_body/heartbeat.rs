@@ -7,10 +7,11 @@ use std::task::Context;
 use std::time::Duration;
 
 use http::HeaderMap;
-use http::header::USER_AGENT;
+use http::header::{USER_AGENT, VIA};
 use tokio::time::Instant;
 
 use crate::net::LazyTimer;
+use crate::proxy::head::HeaderSummary;
 
 /// More than the buffers of both ends hold, so a client with this much left is still sending.
 const BUFFERED: u64 = 48 << 20;
@@ -29,7 +30,11 @@ pub(super) struct Heartbeat {
 
 impl Heartbeat {
     /// Only for the AWS CLI and boto3, which skip a repeated 100. Older Go clients give up at the sixth.
-    pub(super) fn for_client(headers: &HeaderMap) -> Option<Box<Self>> {
+    pub(super) fn for_client(headers: &HeaderMap, summary: HeaderSummary) -> Option<Box<Self>> {
+        // A proxy in front may give up after a few interim responses, as Apache does after ten.
+        if summary.forwarding_claims || headers.contains_key(VIA) {
+            return None;
+        }
         let mut products = headers.get(USER_AGENT)?.to_str().ok()?.split([' ', '/']);
         let known = products.any(|name| name.eq_ignore_ascii_case("botocore") || name == "aws-cli");
         known.then(|| Box::new(Self { schedule: None, timer: LazyTimer::default(), beats: 0 }))
@@ -60,7 +65,7 @@ mod tests {
     use super::*;
 
     fn heartbeat(agent: &str) -> Option<Box<Heartbeat>> {
-        Heartbeat::for_client(&HeaderMap::from_iter([(USER_AGENT, agent.parse().unwrap())]))
+        Heartbeat::for_client(&HeaderMap::from_iter([(USER_AGENT, agent.parse().unwrap())]), HeaderSummary::default())
     }
 
     #[test]

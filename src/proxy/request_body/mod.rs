@@ -9,7 +9,6 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use http::header::VIA;
 use http::{HeaderMap, StatusCode};
 use hyper::body::{Body, Frame, SizeHint};
 
@@ -70,10 +69,8 @@ impl RequestBody {
         if account.is_unverified() {
             self.decoded_length = headers.get(DECODED_LENGTH).and_then(|value| value.to_str().ok()?.parse().ok());
         }
-        // A proxy in front may give up after a few interim responses, as Apache does after ten.
-        let is_proxied = || summary.forwarding_claims || headers.contains_key(VIA);
-        if self.client.awaits_continue() && account.paces(Kind::Upload) && !is_proxied() {
-            self.heartbeat = Heartbeat::for_client(headers);
+        if self.client.awaits_continue() && account.paces(Kind::Upload) {
+            self.heartbeat = Heartbeat::for_client(headers, summary);
         }
     }
 

@@ -84,6 +84,6 @@ local GCRA, PERIOD, CAPACITY, REFUNDABLE, IN_FORCE_SINCE, AMOUNT = 1, 2, 2, 6, 7
 local function assume_rates(counter, args)
   local since1, since2, since3 = unpack(counter, SINCE + 1, SINCE + 3)
   local capacity1, capacity2, capacity3 = unpack(args, CAPACITY + 1, CAPACITY + 3)
-  counter[REFILL] = { capacity1, capacity2, capacity3, since1, since2, since3, 0, 0, 0, args[PERIOD], now }
+  counter[REFILL] = { capacity1, capacity2, capacity3, since1, since2, since3, 0, 0, 0, args[PERIOD] }
   counter[SECTIONS] = counter[SECTIONS] or {}
 end
