@@ -41,14 +41,10 @@ impl Item {
         Charge { counter: &self.placed.counter, cost: self.cost, slot: self.wants_slot }
     }
 
-    fn parts(&self) -> impl Iterator<Item = ChargePart<'_>> {
-        let Self { ref placed, cost, wants_slot, slot, .. } = *self;
-        self.previous.iter().map(ChargePart::PreviousPeriod).chain([ChargePart::Counter {
-            placed,
-            cost,
-            wants_slot,
-            slot,
-        }])
+    fn parts(&self, mode: Mode) -> impl Iterator<Item = ChargePart> {
+        let slot = self.charge().takes_slot().then_some(self.slot);
+        let counter = ChargePart::counter(&self.placed, self.cost, slot, mode);
+        self.previous.clone().map(ChargePart::previous_period).into_iter().chain([counter])
     }
 
     /// What takes the charge back, if it was made.
@@ -147,13 +143,11 @@ impl Redis {
                 }
             }
         }
-        let seen = note.map(|note| (self.shared.namespace.last_seen(&note.client), note.tier.as_deref()));
-        let call = {
-            let counters = group.iter().flat_map(|&index| items[index].parts());
-            let seen = seen.iter().map(|(key, tier)| ChargePart::LastSeen(key, *tier));
-            self.shared.scripts.charge(counters.chain(seen), mode)
+        let seen = |note: &TierNote| {
+            ChargePart::last_seen(self.shared.namespace.last_seen(&note.client), note.tier.as_deref())
         };
-        let found = self.fetch(call, group.len()).await?;
+        let parts: Vec<_> = group.iter().flat_map(|&index| items[index].parts(mode)).chain(note.map(seen)).collect();
+        let found = self.run_charges(&[&parts]).await?.pop().ok_or(Failure::Garbled)??;
         for (&index, stored) in group.iter().zip(found.counters) {
             let item = &mut items[index];
             let (mut status, adjusted) = item.charge().evaluate(stored, found.now, Backend::Redis);

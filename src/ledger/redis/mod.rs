@@ -17,6 +17,7 @@ mod reply;
 mod report;
 mod router;
 mod scripts;
+mod source;
 mod survey;
 mod upkeep;
 mod uploads;
@@ -39,9 +40,9 @@ use self::fallback::Fallback;
 use self::keys::{Key, Namespace};
 use self::placement::{PLACEMENTS, Placed};
 use self::refusal_cache::RefusalCache;
-use self::reply::ScriptReply;
+use self::reply::{ChargeResult, ScriptReply, charge_results};
 use self::router::Router;
-use self::scripts::{Call, Scripts};
+use self::scripts::{Call, ChargePart, Scripts};
 use self::uploads::UploadFallback;
 use super::charge::Mode;
 use super::clock::Clock;
@@ -250,16 +251,31 @@ impl Redis {
     }
 
     async fn run(&self, call: Call<'_>) -> Result<Vec<u8>, Failure> {
-        let timed = self.shared.observer.as_ref().map(|observer| (observer, Instant::now()));
+        let start = Instant::now();
         let result = self.client.run(&call).await;
-        if let Some((observer, start)) = timed.filter(|_| !matches!(result, Err(Failure::Down))) {
-            observer.redis_call(start.elapsed(), matches!(result, Ok(_) | Err(Failure::Migrating)));
+        self.note_call(start, result.as_ref().err());
+        result
+    }
+
+    /// Makes `charges` in one call, and returns a result for each.
+    async fn run_charges(&self, charges: &[&[ChargePart]]) -> Result<Vec<ChargeResult>, Failure> {
+        let start = Instant::now();
+        let reply = self.client.run(&self.shared.scripts.charge(charges)).await;
+        let results = reply.and_then(|reply| charge_results(&reply, charges).ok_or(Failure::Garbled));
+        let mut failures = results.iter().flatten().filter_map(|result| result.as_ref().err());
+        let foreign_value = failures.find(|failure| matches!(failure, Failure::NotACounter(_)));
+        self.note_call(start, results.as_ref().err().or(foreign_value));
+        results
+    }
+
+    fn note_call(&self, start: Instant, failure: Option<&Failure>) {
+        if let Some(observer) = self.shared.observer.as_ref().filter(|_| !matches!(failure, Some(Failure::Down))) {
+            observer.redis_call(start.elapsed(), matches!(failure, None | Some(Failure::Migrating)));
         }
-        if let Err(failure @ Failure::NotACounter(_)) = &result
+        if let Some(failure @ Failure::NotACounter(_)) = failure
             && self.shared.foreign_value.is_due()
         {
             tracing::warn!("on_failure applies to one counter in Redis: {failure}");
         }
-        result
     }
 }

@@ -4,11 +4,12 @@
 //! stores; it replies with the state it found, from which `quota` derives verdicts and waits.
 
 use redis::Cmd;
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use super::backlog::Batch;
 use super::keys::Key;
 use super::placement::Placed;
+use super::source;
 use crate::ledger::charge::Mode;
 use crate::ledger::clock::Clock;
 use crate::ledger::{Attempt, PartOutcome, Settlement, Slot, UploadName};
@@ -18,13 +19,29 @@ const REDIS_CLOCK: &str = "local time = redis.call('TIME')\nlocal now, ttl_margi
 /// Keys must outlive a test in real time, however soon they expire by the test's clock.
 #[cfg(test)]
 const MANUAL_CLOCK: &str = "local now, ttl_margin = tonumber(ARGV[#ARGV]) * 1.0, 3600000\n";
-/// The argument after those for the keys is a time. Past it, the script only replies with its own.
-const DEADLINE: &str = "if now > struct.unpack('<d', ARGV[#KEYS + 1]) then return struct.pack('<d', now) end\n";
+/// The last argument is a time. Past it, the script only replies with its own.
+const DEADLINE: &str = "if now > struct.unpack('<d', ARGV[#ARGV]) then return struct.pack('<d', now) end\n";
+const VALUE: &str = include_str!("lua/value.lua");
+const ARGS: &str = include_str!("lua/args.lua");
 const COUNTER: &str = include_str!("lua/counter.lua");
 const GCRA: &str = include_str!("lua/gcra.lua");
 const SPEND: &str = include_str!("lua/spend.lua");
 const LAST_SEEN: &str = include_str!("lua/last_seen.lua");
 const UPLOAD: &str = include_str!("lua/upload.lua");
+/// Merely defining the full rules costs more than a charge on a plain window, so that waits until they are needed.
+const CHARGE: &[&str] = &[
+    VALUE,
+    ARGS,
+    "local function load_rules()",
+    COUNTER,
+    GCRA,
+    SPEND,
+    include_str!("lua/check.lua"),
+    "end",
+    include_str!("lua/plain_window.lua"),
+    LAST_SEEN,
+    include_str!("lua/charge.lua"),
+];
 
 struct Script {
     source: String,
@@ -49,17 +66,37 @@ pub(super) struct Scripts {
 }
 
 /// One of the keys of a charge.
-pub(super) enum ChargePart<'a> {
-    /// `wants_slot` is false after admission.
-    Counter {
-        placed: &'a Placed,
-        cost: Amounts,
-        wants_slot: bool,
-        slot: Slot,
-    },
+pub(super) struct ChargePart {
+    pub key: Key,
+    /// Whether the reply describes it.
+    pub is_counter: bool,
+    /// All but the cost, so that many keys can share it.
+    argument: Vec<u8>,
+    cost: Amounts,
+}
+
+impl ChargePart {
+    /// `slot` is `None` after admission.
+    pub(super) fn counter(placed: &Placed, cost: Amounts, slot: Option<Slot>, mode: Mode) -> Self {
+        let limits = &placed.counter.limits;
+        let mut args = ScriptArgs::new(&placed.counter, Amounts::default());
+        args.push(placed.valid_time());
+        let max_slots = slot.and(limits.max_concurrent).map_or(-1.0, f64::from);
+        args.push([limits.paced.into(), limits.shadow.into(), max_slots, (mode == Mode::DryRun).into()]);
+        args.push(Kind::ALL.map(|kind| limits.largest_quota(kind) as f64));
+        let is_plain = limits.algorithm == Algorithm::Window && limits.max_concurrent.is_none();
+        args.push([limits.max_delay as f64, is_plain.into()]);
+        Self { key: placed.key.clone(), is_counter: true, argument: args.finish(slot), cost }
+    }
+
     /// That of the next part's counter.
-    PreviousPeriod(&'a Key),
-    LastSeen(&'a Key, Option<&'a str>),
+    pub(super) fn previous_period(key: Key) -> Self {
+        Self { key, is_counter: false, argument: b"s".to_vec(), cost: Amounts::default() }
+    }
+
+    pub(super) fn last_seen(key: Key, tier: Option<&str>) -> Self {
+        Self { key, is_counter: false, argument: last_seen_argument(tier), cost: Amounts::default() }
+    }
 }
 
 /// One run of a script, on keys that live together.
@@ -85,7 +122,7 @@ impl Call<'_> {
     /// Sending the source also puts the script in the server's cache.
     pub(super) fn command(&self, with_source: bool, deadline: Option<Micros>) -> Cmd {
         let (verb, script) = if with_source { ("EVAL", &self.script.source) } else { ("EVALSHA", &self.script.hash) };
-        let mut command = Cmd::with_capacity(4 + 2 * self.keys.len(), 64 + 256 * self.keys.len());
+        let mut command = Cmd::with_capacity(4 + self.keys.len() + self.arguments.len(), 256 + 96 * self.keys.len());
         command.arg(verb).arg(script).arg(self.keys.len());
         for key in &self.keys {
             command.arg(key.as_str());
@@ -108,7 +145,7 @@ impl Scripts {
             Clock::Manual(_) | Clock::Tokio(_) => (MANUAL_CLOCK, ""),
         };
         let script = |parts: &[&str]| {
-            let source = prelude.to_owned() + &parts.concat();
+            let source = prelude.to_owned() + &source::join(parts);
             Script {
                 hash: redis::Script::new(&source).get_hash().to_owned(),
                 source,
@@ -117,14 +154,14 @@ impl Scripts {
         };
         Self {
             clock,
-            charge: script(&[deadline, COUNTER, GCRA, SPEND, LAST_SEEN, include_str!("lua/charge.lua")]),
-            settle: script(&[COUNTER, GCRA, include_str!("lua/settle.lua")]),
-            write_back: script(&[COUNTER, GCRA, SPEND, include_str!("lua/write_back.lua")]),
-            renew: script(&[COUNTER, include_str!("lua/renew.lua")]),
-            reset: script(&[COUNTER, include_str!("lua/reset.lua")]),
+            charge: script(&[&[deadline], CHARGE].concat()),
+            settle: script(&[VALUE, ARGS, COUNTER, GCRA, include_str!("lua/settle.lua")]),
+            write_back: script(&[VALUE, ARGS, COUNTER, GCRA, SPEND, include_str!("lua/write_back.lua")]),
+            renew: script(&[VALUE, COUNTER, include_str!("lua/renew.lua")]),
+            reset: script(&[VALUE, COUNTER, include_str!("lua/reset.lua")]),
             probe: script(&[include_str!("lua/probe.lua")]),
-            grant: script(&[deadline, COUNTER, GCRA, SPEND, include_str!("lua/grant.lua")]),
-            note_tier: script(&[LAST_SEEN, include_str!("lua/note_tier.lua")]),
+            grant: script(&[deadline, VALUE, ARGS, COUNTER, GCRA, SPEND, include_str!("lua/grant.lua")]),
+            note_tier: script(&[VALUE, LAST_SEEN, include_str!("lua/note_tier.lua")]),
             assignments: script(&[deadline, include_str!("lua/assignments.lua")]),
             hold_part: script(&[deadline, UPLOAD, include_str!("lua/hold_part.lua")]),
             settle_part: script(&[UPLOAD, include_str!("lua/settle_part.lua")]),
@@ -132,27 +169,31 @@ impl Scripts {
         }
     }
 
-    pub(super) fn charge<'a>(&'a self, parts: impl Iterator<Item = ChargePart<'a>>, mode: Mode) -> Call<'a> {
-        let args = parts.map(|part| match part {
-            ChargePart::Counter { placed, cost, wants_slot, slot } => {
-                let limits = &placed.counter.limits;
+    /// Independent charges, whose keys all live together.
+    pub(super) fn charge<'a>(&'a self, charges: &[&'a [ChargePart]]) -> Call<'a> {
+        let mut keys = SmallVec::with_capacity(charges.len());
+        let mut arguments: SmallVec<[_; 2]> = smallvec![Vec::new()];
+        let mut records = Vec::with_capacity(32 * charges.len());
+        for parts in charges {
+            for (index, part) in parts.iter().enumerate() {
+                let shared = arguments.iter().position(|argument| *argument == part.argument).unwrap_or_else(|| {
+                    arguments.push(part.argument.clone());
+                    arguments.len() - 1
+                });
+                keys.push(&part.key);
+                records.extend((shared as u32 + 1).to_le_bytes());
+                records.push(u8::from(index + 1 == parts.len()));
                 // One above the largest quota is still exact, and can never fit.
-                let mut args = ScriptArgs::new(&placed.counter, cost, MAX_AMOUNT + 1);
-                args.push(placed.valid_time());
-                let max_slots = limits.max_concurrent.filter(|_| wants_slot).map_or(-1.0, f64::from);
-                args.push([limits.paced.into(), limits.shadow.into(), max_slots, (mode == Mode::DryRun).into()]);
-                args.push(Kind::ALL.map(|kind| limits.largest_quota(kind) as f64));
-                args.push([limits.max_delay as f64]);
-                (&placed.key, args.finish(Some(slot)))
+                let cost = Kind::ALL.map(|kind| (part.cost[kind].min(MAX_AMOUNT + 1) as f64).to_le_bytes());
+                records.extend_from_slice(cost.as_flattened());
             }
-            ChargePart::PreviousPeriod(key) => (key, b"s".to_vec()),
-            ChargePart::LastSeen(key, tier) => (key, last_seen_argument(tier)),
-        });
-        self.call(&self.charge, args)
+        }
+        arguments[0] = records;
+        self.with_clock(Call { script: &self.charge, keys, arguments })
     }
 
     pub(super) fn settle<'a>(&'a self, key: &'a Key, item: &Settlement<'_>) -> Call<'a> {
-        let mut args = ScriptArgs::new(item.counter, item.refund, MAX_AMOUNT);
+        let mut args = ScriptArgs::new(item.counter, item.refund);
         let receipts = Kind::ALL.map(|kind| item.receipts[kind]);
         args.push(receipts.map(|receipt| receipt.began as f64));
         args.push(receipts.map(|receipt| receipt.first as f64));
@@ -162,7 +203,7 @@ impl Scripts {
     }
 
     pub(super) fn write_back<'a>(&'a self, batch: &'a Batch, instance: u64) -> Call<'a> {
-        let mut args = ScriptArgs::new(&batch.counter, batch.amounts, MAX_AMOUNT);
+        let mut args = ScriptArgs::new(&batch.counter, batch.amounts);
         args.push([batch.window_age, instance, batch.id.0].map(|number| number as f64));
         self.call(&self.write_back, [(&batch.key, args.0)])
     }
@@ -181,7 +222,7 @@ impl Scripts {
 
     pub(super) fn grant<'a>(&'a self, placed: &'a Placed, change: GrantChange) -> Call<'a> {
         let amounts = if let GrantChange::Add(amounts) = change { amounts } else { Amounts::default() };
-        let mut args = ScriptArgs::new(&placed.counter, amounts, MAX_AMOUNT);
+        let mut args = ScriptArgs::new(&placed.counter, amounts);
         args.push(placed.valid_time());
         args.push([(change == GrantChange::Revoke).into()]);
         self.call(&self.grant, [(&placed.key, args.0)])
@@ -214,13 +255,18 @@ impl Scripts {
     }
 
     fn call<'a>(&self, script: &'a Script, parts: impl IntoIterator<Item = (&'a Key, Vec<u8>)>) -> Call<'a> {
-        let (keys, mut arguments): (_, SmallVec<_>) = parts.into_iter().unzip();
-        arguments.extend(match self.clock {
+        let (keys, arguments) = parts.into_iter().unzip();
+        self.with_clock(Call { script, keys, arguments })
+    }
+
+    /// A test's clock is the last argument.
+    fn with_clock<'a>(&self, mut call: Call<'a>) -> Call<'a> {
+        call.arguments.extend(match self.clock {
             Clock::System => None::<Vec<u8>>,
             #[cfg(test)]
             Clock::Manual(_) | Clock::Tokio(_) => Some(self.clock.now().to_string().into_bytes()),
         });
-        Call { script, keys, arguments }
+        call
     }
 }
 
@@ -238,14 +284,14 @@ fn last_seen_argument(tier: Option<&str>) -> Vec<u8> {
 struct ScriptArgs(Vec<u8>);
 
 impl ScriptArgs {
-    fn new(Counter { key, limits }: &Counter, amounts: Amounts, largest: u64) -> Self {
+    fn new(Counter { key, limits }: &Counter, amounts: Amounts) -> Self {
         let kept_until =
             limits.calendar.zip(key.period).map_or(0, |(calendar, period)| calendar.bounds(period).kept_until);
         let mut args = Self(Vec::with_capacity(192));
         args.push([(limits.algorithm == Algorithm::Gcra).into(), limits.period as f64]);
         args.push(Kind::ALL.map(|kind| limits.quota[kind].unwrap_or(0) as f64));
         args.push([limits.refundable.into(), limits.in_force_since as f64, kept_until as f64]);
-        args.push(Kind::ALL.map(|kind| amounts[kind].min(largest) as f64));
+        args.push(Kind::ALL.map(|kind| amounts[kind].min(MAX_AMOUNT) as f64));
         args
     }
 

@@ -1,15 +1,8 @@
--- Loads and stores one counter. Expects `now` (Unix microseconds) and `ttl_margin` (milliseconds).
---
--- All scripts must run on Lua 5.1, which Redis and Valkey have, and on Dragonfly's 5.4. So numbers are
--- kept as doubles, exact from -2^53 to 2^53. A GCRA meter's `used` can reach twice the largest quota,
--- so amounts are held less MAX: nothing spent is ZERO.
-local MAX = 2 ^ 53 - 1
-local ZERO = -MAX
+-- A counter's value as a table, and back.
 
 -- A counter is a flat table. USED, SINCE and REFILLED take a kind: 1 requests, 2 upload, 3 download.
 -- REFILLED is never stored: it is the GCRA refill from SINCE to now. REFILL and GRANT are sections, unpacked.
 local VERSION, KEEP_UNTIL, USED, SINCE, SLOTS, REFILLED, SECTIONS, REFILL, GRANT = 1, 2, 2, 5, 9, 9, 13, 14, 15
-local HEAD, HEAD_SIZE = '<Bddddddd', 57
 -- Records follow the head: sections, then slots. A slot is an 8-byte id and the time it lapses, the first
 -- to lapse first. Numbers in sections are negated, so that a reader of format 1 takes them for lapsed slots.
 local RECORD, SLOT_LEASE = 16, 12000000
@@ -47,14 +40,10 @@ local function set_grant(counter, grant)
   counter[SECTIONS][GRANT_SECTION] = grant and struct.pack('<dddd', -grant[1], -grant[2], 0, -grant[LAPSES]) or nil
 end
 
--- Returns nil if the key holds something that we did not write.
-local function load(key)
-  local value = redis.pcall('GET', key)
+-- Returns nil for a value that we did not write.
+local function decode(value)
   if not value then
     return { 1, 0, ZERO, ZERO, ZERO, 0, 0, 0, '', 0, 0, 0, false, false, false }
-  elseif type(value) == 'table' then
-    if string.find(value.err, 'WRONGTYPE', 1, true) then return nil end
-    error(value)
   elseif #value < HEAD_SIZE or (#value - HEAD_SIZE) % RECORD ~= 0 then
     return nil
   end
@@ -97,8 +86,8 @@ local function load(key)
   return counter
 end
 
--- The only write: it sets the value and its TTL in one command. Sections of any type are kept.
-local function store(key, counter)
+-- Returns what `write` takes: the value, or false if nothing is left, and its expiry. Sections of any type are kept.
+local function encode(counter)
   local slots, last = counter[SLOTS], counter[KEEP_UNTIL]
   local value = struct.pack(HEAD, unpack(counter, 1, SINCE + 3))
   if counter[SECTIONS] and last > now then
@@ -109,15 +98,10 @@ local function store(key, counter)
   if slots ~= '' then
     last = math.max(last, (struct.unpack('<d', slots, #slots - 7)))
   end
-  if last > now then
-    local ttl = string.format('%d', math.ceil((math.min(last, MAX) - now) / 1000) + ttl_margin)
-    redis.call('SET', key, value .. slots, 'PX', ttl)
-  else
-    redis.call('DEL', key)
-  end
+  return last > now and value .. slots, math.min(last, MAX)
 end
 
--- For the reply, read by `ScriptReply::unpack`: the number of slots with any `other_slots`, which sections
+-- For the reply, read by `Numbers::counter`: the number of slots with any `other_slots`, which sections
 -- follow, the meters, and the sections of the refill and the grant.
 local function describe(counter, other_slots)
   local refill, grant, slots = counter[REFILL], counter[GRANT], #counter[SLOTS] / RECORD + (other_slots or 0)

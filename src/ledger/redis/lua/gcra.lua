@@ -76,11 +76,6 @@ local function refilled_at(used, since, capacity, period)
   return since + elapsed
 end
 
--- Every script's `args` start with the limits, as `ScriptArgs::new` writes them. CAPACITY takes a kind,
--- and is 0 where that kind is unlimited. So does AMOUNT, which is what to charge or to refund.
--- KEPT_UNTIL is 0 unless the counter is that of a period.
-local GCRA, PERIOD, CAPACITY, REFUNDABLE, IN_FORCE_SINCE, KEPT_UNTIL, AMOUNT = 1, 2, 2, 6, 7, 8, 8
-
 -- For a counter that has no rates of its own: a new one, a window, or one written in format 1.
 local function assume_rates(counter, args)
   local since1, since2, since3 = unpack(counter, SINCE + 1, SINCE + 3)

@@ -1,6 +1,6 @@
 -- Extends the slots of one key whose ids are in ARGV[1]. A slot that is gone stays gone: its release
 -- may have overtaken this call.
-local counter = load(KEYS[1])
+local counter = decode(read(KEYS[1]))
 if not counter then return redis.error_reply(FOREIGN .. KEYS[1]) end
 
 local held = {}
@@ -17,5 +17,5 @@ for at = 1, #slots, RECORD do
   end
 end
 counter[SLOTS] = table.concat(others) .. table.concat(renewed)
-store(KEYS[1], counter)
+write(KEYS[1], encode(counter))
 return ''

@@ -1,7 +1,7 @@
 -- Refunds to one key and releases a slot: the twin of `Entry::refund` in src/ledger/memory/entry.rs and of
--- `Receipt::redeem`. Replies like a charge, with the counter after the refund and the three amounts returned.
+-- `Receipt::redeem`. Replies with the time, 1, the counter after the refund and the three amounts returned.
 --
--- ARGV[1] is one packed string, written by `Scripts::settle` and read as in charge.lua:
+-- ARGV[1] is one packed string, written by `Scripts::settle` and read as in args.lua:
 --   1-8 the limits   9-11 AMOUNT   12-14 RECEIPT_BEGAN   15-17 FIRST   18-20 LAST   21-23 UNREFILLED   24 SLOT_ID
 local RECEIPT_BEGAN, FIRST, LAST, UNREFILLED, SLOT_ID = 11, 14, 17, 20, 24
 
@@ -23,7 +23,7 @@ local function remove(sections, kind, first, amount, position_now)
   return math.max(level - math.max(position_now - previous, 0), 0)
 end
 
-local counter = load(KEYS[1])
+local counter = decode(read(KEYS[1]))
 if not counter then return redis.error_reply(FOREIGN .. KEYS[1]) end
 local args = { struct.unpack('<dddddddddddddddddddddddc8', ARGV[1]) }
 
@@ -59,5 +59,5 @@ end
 if not spent and not counter[GRANT] then
   counter[KEEP_UNTIL], counter[SINCE + 1], counter[SINCE + 2], counter[SINCE + 3], counter[REFILL] = 0, 0, 0, 0, false
 end
-store(KEYS[1], counter)
+write(KEYS[1], encode(counter))
 return struct.pack('<dd', now, 1) .. describe(counter) .. struct.pack('<ddd', unpack(returned))

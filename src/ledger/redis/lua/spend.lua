@@ -1,9 +1,6 @@
--- Brings a counter up to date, spends on it and saves it: the twin of `Usage` in src/quota/usage.rs, and
+-- Brings a counter up to date and spends on it: the twin of `Usage` in src/quota/usage.rs, and
 -- of `History::record`.
-local LONGEST_HISTORY, THINNED_HISTORY, DAY = 32, 20, 86400e6
--- The instance has to name a period's key before Redis tells the time. So a charge or a grant says when the period
--- that it has guessed STARTS and ENDS, and at any other time it is answered with OTHER_PERIOD.
-local STARTS, ENDS, OTHER_PERIOD = 12, 13, 2
+local LONGEST_HISTORY, THINNED_HISTORY = 32, 20
 
 local function raise_by_grant(counter, args)
   for kind = 1, 2 do
@@ -92,8 +89,8 @@ local function record(counter, kind, amount)
   sections[HISTORY + kind] = history .. struct.pack('<dd', -position, -amount)
 end
 
--- Adds the amounts in `args` if `spends`, and stores the counter either way.
-local function save(key, counter, args, spends)
+-- Adds the amounts in `args` if `spends`, and encodes the counter either way.
+local function spend(counter, args, spends)
   local keep_until, period, refill = 0, args[PERIOD], counter[REFILL]
   for kind = 1, 3 do
     local amount = spends and math.min(args[AMOUNT + kind], MAX) or 0
@@ -118,5 +115,5 @@ local function save(key, counter, args, spends)
   -- An upload that is still being charged keeps its period's counter beyond the history.
   if keep_until > 0 and args[KEPT_UNTIL] > 0 then keep_until = math.max(args[KEPT_UNTIL], now + DAY) end
   counter[KEEP_UNTIL] = keep_until
-  store(key, counter)
+  return encode(counter)
 end

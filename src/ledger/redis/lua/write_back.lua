@@ -1,12 +1,12 @@
 -- Adds to one key what an instance admitted while Redis was away, whether or not it fits, unless this
--- batch has been added before. Replies like a charge, with the counter afterwards; "admitted" if it was new.
+-- batch has been added before. Replies with the time, 1 if the batch was new, and the counter afterwards.
 --
--- ARGV[1] is one packed string, written by `Scripts::write_back` and read as in charge.lua:
+-- ARGV[1] is one packed string, written by `Scripts::write_back` and read as in args.lua:
 --   1-8 the limits   9-11 AMOUNT   12 WINDOW_AGE   13 INSTANCE   14 BATCH
 local WINDOW_AGE, INSTANCE, BATCH = 12, 13, 14
 local MOST_INSTANCES = 256
 
-local counter = load(KEYS[1])
+local counter = decode(read(KEYS[1]))
 if not counter then return redis.error_reply(FOREIGN .. KEYS[1]) end
 local args = { struct.unpack('<dddddddddddddd', ARGV[1]) }
 counter[SECTIONS] = counter[SECTIONS] or {}
@@ -25,5 +25,5 @@ others[#others + 1] = struct.pack('<dd', -args[INSTANCE], -args[BATCH])
 counter[SECTIONS][WRITTEN_BACK] = table.concat(others, '', math.max(#others - MOST_INSTANCES + 1, 1))
 
 advance(counter, args, math.max(now - args[WINDOW_AGE], 1))
-save(KEYS[1], counter, args, true)
+write(KEYS[1], spend(counter, args, true))
 return struct.pack('<dd', now, 1) .. describe(counter)
