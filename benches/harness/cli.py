@@ -8,6 +8,8 @@ import signal
 import subprocess
 import sys
 from contextlib import ExitStack, closing
+from dataclasses import replace
+from pathlib import Path
 
 from . import report, tools
 from .figures import Sample, Samples
@@ -33,8 +35,8 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="benches/run",
         description="Benchmarks bytegate beside nginx and HAProxy and prints Markdown. Needs two idle cores.\n"
-        "Builds the release binary unless BYTEGATE_BIN names one. An error reply fails the run; a missed\n"
-        "target does not.",
+        "Builds the profiles release and dist unless BYTEGATE_BIN names a binary. An error reply fails the\n"
+        "run; a missed target does not.",
         epilog="rows:\n"
         + "\n".join(f"  {row.name:14} {row.title}\n{'':19}{', '.join(row.contenders)}" for row in ROWS),
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -48,7 +50,17 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--wrap", type=shlex.split, default=[], metavar="COMMAND", help="run bytegate under valgrind, say"
     )
+    parser.add_argument(
+        "--build", type=named_path, action="append", default=[], metavar="NAME=BINARY", help="compare another build"
+    )
     return parser.parse_args()
+
+
+def named_path(text: str) -> tuple[str, Path]:
+    name, _, path = text.partition("=")
+    if not Path(path).is_file():
+        raise argparse.ArgumentTypeError("must be a name, = and the path of a file")
+    return name, Path(path).resolve()
 
 
 def positive(text: str) -> int:
@@ -62,8 +74,10 @@ def run(arguments: argparse.Namespace) -> None:
     if len(cores) < 2:
         raise BenchError("two cores are needed: one for the proxy, one for the load and the sink")
     tools.install_missing()
+    bytegate, other_builds = tools.bytegate_binaries()
     settings = Settings(
-        bytegate=tools.bytegate_binary(),
+        bytegate=bytegate,
+        other_builds=other_builds | dict(arguments.build),
         traffic=tools.traffic_binary(),
         proxy_core=cores[-1],
         load_core=cores[0],
@@ -87,14 +101,17 @@ def run(arguments: argparse.Namespace) -> None:
                 results.append((row, samples))
     if not results:
         raise BenchError("none of those contenders is in those rows; see --help")
-    print(report.target_table(results), end="")
+    print(report.target_table(results, list(settings.other_builds)), end="")
 
 
 def run_row(lab: Lab, row: Row, chosen: list[str]) -> Samples:
-    names = [name for name in row.contenders if name in chosen]
+    entrants = {name: (trial, lab) for name, trial in row.contenders.items() if name in chosen}
+    for name, binary in lab.settings.other_builds.items() if "bytegate" in entrants else ():
+        entrants[name] = row.contenders["bytegate"], replace(lab, settings=replace(lab.settings, bytegate=binary))
+    names = list(entrants)
     samples: dict[str, list[Sample]] = {name: [] for name in names}
     with ExitStack() as stack:
-        trials = {name: stack.enter_context(closing(row.contenders[name](lab))) for name in names}
+        trials = {name: stack.enter_context(closing(trial(its_lab))) for name, (trial, its_lab) in entrants.items()}
         for _ in range(lab.settings.rounds):
             for name in names:
                 try:

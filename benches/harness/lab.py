@@ -4,7 +4,7 @@ import json
 import socket
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass
 from http.client import HTTPConnection
@@ -17,6 +17,7 @@ from .process import HOST, Process, free_port, output_of, pinned, serving
 @dataclass(frozen=True)
 class Settings:
     bytegate: Path
+    other_builds: Mapping[str, Path]  # each runs wherever the contender "bytegate" does
     traffic: Path
     proxy_core: int
     load_core: int
@@ -51,6 +52,11 @@ class Lab:
     sink: Process
     certificate: Path  # HAProxy finds the key by adding ".key" to this name
     issuer: Issuer
+
+    @property
+    def files(self) -> Path:
+        """The embedded store's directory, which nginx serves too."""
+        return self.folder / "files"
 
     def write(self, name: str, content: str | bytes) -> Path:
         path = self.folder / name

@@ -1,6 +1,7 @@
 """Samples into Markdown."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from statistics import median
 
 from .figures import Figure, Samples, Target, values
@@ -13,11 +14,15 @@ def row_table(row: Row, samples: Samples) -> str:
     return f"### {row.name}: {row.title}\n\n" + table(["", *(figure.value for figure in figures)], lines)
 
 
-def target_table(results: Sequence[tuple[Row, Samples]]) -> str:
+def target_table(results: Sequence[tuple[Row, Samples]], other_builds: Sequence[str]) -> str:
+    def for_each_build(target: Target) -> list[Target]:
+        return [target, *(replace(target, contender=name) for name in other_builds if target.contender == "bytegate")]
+
     lines = [
         [row.name, describe(target), number(measured), bound(target), target.verdict(measured)]
         for row, samples in results
-        for target in row.targets
+        for listed in row.targets
+        for target in for_each_build(listed)
         if (measured := target.measure(samples)) is not None
     ]
     return "### Targets\n\n" + table(["Row", "Figure", "Measured", "Target", ""], lines) if lines else ""

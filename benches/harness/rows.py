@@ -8,7 +8,18 @@ from .figures import Figure, Target
 from .loads import ANY_CLIENT, GIB, KIB, MIB, H2load, Load, Request, Traffic, Wrk
 from .saving import report_from_redis, restart_and_report, saved_crowd
 from .servers import API_KEY, Bytegate, Haproxy, Job, Nginx, NoProxy
-from .trials import Trial, crowd, deciding, instructions, refusing, slow_uploads, steady, sweep, with_token
+from .trials import (
+    Trial,
+    crowd,
+    deciding,
+    instructions,
+    refusing,
+    serving_file,
+    slow_uploads,
+    steady,
+    sweep,
+    with_token,
+)
 
 PEERS = ("nginx", "haproxy")
 SLOW_UPLOADS = 5000
@@ -26,6 +37,7 @@ SMALL = Wrk(Request(KIB), 64)
 LARGE = Wrk(Request(8 * MIB), 8)
 CHUNKED = Wrk(Request(8 * MIB, chunked=True), 8)
 DOWNLOAD = Traffic(Request(8 * MIB, "GET", f"/attachments/{8 * MIB}"), 8)
+STORED_FILE = Traffic(Request(8 * MIB, "GET"), 8)
 REFUSED = Traffic(Request(KIB), 64, status=429)
 HUGE = Traffic(Request(5 * GIB), 1, once=True)
 DECISION = Traffic(
@@ -46,6 +58,7 @@ NGINX_UPLOAD = "client_body_buffer_size 256k;"
 NGINX_DOWNLOAD = "proxy_buffering off; proxy_buffer_size 1m; proxy_buffers 4 1m;"
 NGINX_HTTP2 = "client_body_buffer_size 4m; http2_body_preread_size 4m;"
 NGINX_HTTP2_TLS = "client_body_buffer_size 256k; http2_body_preread_size 256k;"
+NGINX_FILES = "sendfile on; sendfile_max_chunk 0; tcp_nopush on;"
 NGINX_SMALL = "proxy_buffering off;"
 NGINX_FRUGAL = "client_body_buffer_size 1k; proxy_buffer_size 1k; proxy_buffering off; request_pool_size 1k;"
 HAPROXY_SPLICING = Haproxy(tuning=("tune.pipesize 1048576",), splice=True)
@@ -63,18 +76,29 @@ def floor(load: Load) -> dict[str, Trial]:
     return {"no-proxy": steady(NoProxy(), load)}
 
 
-def protocol_row(name: str, title: str, job: Job, nginx: str, haproxy: tuple[str, ...]) -> Row:
+def attachment_row(kib: int, kept: bool, haproxy: Haproxy) -> Row:
+    load = Wrk(Request(kib * KIB, headers=() if kept else ("Connection: close",)), 64)
+    return Row(
+        f"{kib}k-{'kept' if kept else 'new'}",
+        f"{kib} KiB PUTs, 64 {'kept connections' if kept else 'at once, each on a new connection'}",
+        against_peers(load, Bytegate(), Nginx(tuning=NGINX_UPLOAD + NGINX_SMALL), haproxy),
+        [Target(Figure.CPU_PER_REQUEST, 0.95, PEERS)],
+    )
+
+
+def protocol_row(name: str, title: str, job: Job, nginx: str, haproxy: tuple[str, ...], *more: Target) -> Row:
     load = (H2load if job.http2 else Wrk)(LARGE.request, LARGE.connections, job.tls)
     return Row(
         name,
         f"8 MiB PUTs over {title}, 8 connections (no-proxy: plain HTTP/1.1)",
         against_peers(load, Bytegate(job), Nginx(job, nginx), Haproxy(job, haproxy)) | floor(LARGE),
-        [Target(Figure.CPU_PER_GIB, 1.0, PEERS)],
+        [Target(Figure.CPU_PER_GIB, 0.9, PEERS), *more],
     )
 
 
 def peer_rows() -> list[Row]:
-    refuse, counting_downloads = Job(refuse=True), Bytegate(count_downloads=True)
+    refuse, files, counting_downloads = Job(refuse=True), Job(serve_files=True), Bytegate(count_downloads=True)
+    frugal = Target(Figure.PEAK_MEMORY, 30)
     return [
         Row(
             "put",
@@ -100,22 +124,31 @@ def peer_rows() -> list[Row]:
             "small",
             "1 KiB PUTs, 64 connections",
             against_peers(SMALL, Bytegate(), Nginx(tuning=NGINX_SMALL), Haproxy()) | floor(SMALL),
-            [
-                Target(Figure.CPU_PER_REQUEST, 1.0, PEERS),
-                Target(Figure.P99, 1.0, PEERS),
-                Target(Figure.CPU_PER_REQUEST, 1.2, ("nginx",)),
-            ],
+            [Target(Figure.CPU_PER_REQUEST, 0.9, PEERS), Target(Figure.P99, 1.0, PEERS)],
+        ),
+        *(attachment_row(32, kept, Haproxy(tuning=HAPROXY_TLS)) for kept in (True, False)),
+        *(attachment_row(256, kept, HAPROXY_SPLICING) for kept in (True, False)),
+        Row(
+            "files",
+            "8 MiB GETs from the embedded store, 8 connections",
+            {
+                "bytegate": serving_file(replace(counting_downloads, job=files), STORED_FILE),
+                "nginx": serving_file(Nginx(files, NGINX_FILES), STORED_FILE),
+            },
+            [Target(Figure.CPU_PER_GIB, 1.1, ("nginx",))],
         ),
         Row(
             "chunked",
             "8 MiB PUTs in 64 KiB chunks, 8 connections",
             against_peers(CHUNKED, Bytegate(), Nginx(tuning=NGINX_UPLOAD), Haproxy(tuning=HAPROXY_BUFFERS))
             | floor(CHUNKED),
-            [Target(Figure.CPU_PER_GIB, 1.0, PEERS)],
+            [Target(Figure.CPU_PER_GIB, 0.9, PEERS)],
         ),
         protocol_row("tls", "TLS 1.3 with AES-128-GCM", Job(tls=True), NGINX_UPLOAD, HAPROXY_TLS),
-        protocol_row("http2", "HTTP/2 without TLS", Job(http2=True), NGINX_HTTP2, HAPROXY_HTTP2),
-        protocol_row("http2-tls", "HTTP/2 and TLS 1.3", Job(tls=True, http2=True), NGINX_HTTP2_TLS, HAPROXY_HTTP2),
+        protocol_row("http2", "HTTP/2 without TLS", Job(http2=True), NGINX_HTTP2, HAPROXY_HTTP2, frugal),
+        protocol_row(
+            "http2-tls", "HTTP/2 and TLS 1.3", Job(tls=True, http2=True), NGINX_HTTP2_TLS, HAPROXY_HTTP2, frugal
+        ),
         Row(
             "refusals",
             "Refused 1 KiB PUTs, 64 connections",
@@ -125,7 +158,7 @@ def peer_rows() -> list[Row]:
                 "haproxy": refusing(Haproxy(refuse), REFUSED),
             }
             | floor(replace(REFUSED, request=Request(KIB, path="/refuse"))),
-            [Target(Figure.CPU_PER_REQUEST, 1.0, PEERS)],
+            [Target(Figure.CPU_PER_REQUEST, 0.9, PEERS)],
         ),
         Row(
             "slow",
@@ -148,7 +181,7 @@ def capacity_rows() -> list[Row]:
             "instructions",
             "1 KiB PUTs under callgrind, 64 connections",
             {"bytegate": instructions(Bytegate(), Traffic(Request(KIB), 64))},
-            [Target(Figure.INSTRUCTIONS, 30_000)],
+            [Target(Figure.INSTRUCTIONS, 24_000)],
         ),
         Row(
             "huge",
@@ -276,7 +309,7 @@ def feature_rows() -> list[Row]:
             "redis-chunked",
             "8 MiB chunked PUTs on each ledger, 8 connections",
             {name: steady(server, CHUNKED) for name, server in ledgers.items()},
-            [Target(Figure.THROUGHPUT, 0.8, ("memory",), "redis", at_least=True)],
+            [Target(Figure.THROUGHPUT, 0.75, ("memory",), "redis", at_least=True)],
         ),
         Row(
             "redis-clients",

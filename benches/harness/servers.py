@@ -22,6 +22,7 @@ class Job:
     tls: bool = False
     http2: bool = False
     refuse: bool = False  # the quota is one request
+    serve_files: bool = False  # from `Lab.files`, in place of proxying
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Nginx:
         # nginx has no slower rate, so a turn of refusals must be shorter than a minute.
         rate, burst = ("1r/m", "") if job.refuse else ("1000000r/s", "burst=1000000 nodelay")
         certificate = f"ssl_certificate {lab.certificate}; ssl_certificate_key {lab.certificate}.key;"
+        source = f"root {lab.files};" if job.serve_files else "proxy_pass http://sink;"
         spools = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
         return f"""
             daemon off;
@@ -82,7 +84,7 @@ class Nginx:
                 server {{
                     listen {HOST}:{port} backlog=4096 {"ssl" * job.tls} {"http2" * job.http2};
                     {f"ssl_protocols TLSv1.3; {certificate}" * job.tls}
-                    location / {{ limit_req zone=quota {burst}; proxy_pass http://sink; }}
+                    location / {{ limit_req zone=quota {burst}; {source} }}
                 }}
             }}
         """
@@ -167,7 +169,8 @@ class Bytegate:
         bucket = (
             f's3 = {{ {sink}, bucket = "bucket", region = "us-east-1", access_key = "key", secret_key = "secret" }}'
         )
-        yield f"storage = {{ {bucket if self.s3 else sink} }}"
+        directory = f'directory = "{lab.files}"'
+        yield f"storage = {{ {bucket if self.s3 else directory if self.job.serve_files else sink} }}"
         if self.state:
             yield f'state = "{self.state}"'
         if self.job.tls:

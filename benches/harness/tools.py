@@ -36,17 +36,19 @@ def install_missing() -> None:
     subprocess.run([*apt, "install", "-y", "--no-install-recommends", *packages], check=True, stdout=sys.stderr)
 
 
-def bytegate_binary() -> Path:
-    given = os.environ.get("BYTEGATE_BIN")
-    return Path(given).resolve() if given else _build_release(BENCHES.parent)
+def bytegate_binaries() -> tuple[Path, dict[str, Path]]:
+    """The one under test, and other builds by name."""
+    if given := os.environ.get("BYTEGATE_BIN"):
+        return Path(given).resolve(), {}
+    return _build(BENCHES.parent, "release"), {"dist": _build(BENCHES.parent, "dist")}
 
 
 def traffic_binary() -> Path:
-    return _build_release(BENCHES / "traffic")
+    return _build(BENCHES / "traffic", "release")
 
 
-def _build_release(package: Path) -> Path:
-    command = ["cargo", "build", "--release", "--locked", "--message-format=json-render-diagnostics"]
+def _build(package: Path, profile: str) -> Path:
+    command = ["cargo", "build", "--profile", profile, "--locked", "--message-format=json-render-diagnostics"]
     messages = subprocess.run(command, cwd=package, check=True, stdout=subprocess.PIPE, text=True).stdout
     return Path(next(filter(None, (json.loads(line).get("executable") for line in messages.splitlines()))))
 

@@ -14,7 +14,7 @@ from .figures import Figure, Sample
 from .lab import Lab, fetch, redis_memory
 from .loads import ANY_CLIENT, GIB, KIB, MIB, Load, Request, Traffic
 from .process import HOST, BenchError, busy_seconds
-from .servers import Bytegate, Running, Server
+from .servers import Bytegate, Job, Running, Server
 
 Rounds: TypeAlias = Generator[Sample, None, None]
 Trial: TypeAlias = Callable[[Lab], Rounds]
@@ -53,7 +53,20 @@ def deciding(server: Bytegate, load: Traffic) -> Trial:
     return restarted(server, lambda lab, running: measure(lab, replace(running, port=running.admin_port), load))
 
 
-def measure(lab: Lab, running: Running, load: Load) -> Sample:
+def serving_file(server: Server, load: Traffic) -> Trial:
+    """Downloads of a file that the embedded store has written, and that is in the page cache."""
+
+    def rounds(lab: Lab) -> Rounds:
+        if not lab.files.exists():
+            upload = Traffic(replace(load.request, method="PUT"), 1, once=True, status=201)
+            with Bytegate(Job(serve_files=True)).start(lab) as running:
+                upload.run(lab, running.port)
+        yield from restarted(server, lambda lab, running: measure(lab, running, load, from_files=True))(lab)
+
+    return rounds
+
+
+def measure(lab: Lab, running: Running, load: Load, from_files: bool = False) -> Sample:
     per_gib = load.request.size >= MIB
     clocks: dict[Figure, Callable[[], float]] = {}
     clocks[Figure.MACHINE_PER_GIB if per_gib else Figure.MACHINE_PER_REQUEST] = lambda: busy_seconds(lab.settings.cores)
@@ -68,14 +81,16 @@ def measure(lab: Lab, running: Running, load: Load) -> Sample:
     spent = {figure: clock() - before[figure] for figure, clock in clocks.items()}
     arrived, elapsed = lab.totals() - totals_before, time.monotonic() - started
 
-    reaches_sink = load.request.body is None and not (isinstance(load, Traffic) and load.status >= 300)
+    refused = isinstance(load, Traffic) and load.status >= 300
+    reaches_sink = load.request.body is None and not refused and not from_files
     if reaches_sink and arrived.body_bytes < result.requests * load.request.size:
         raise BenchError(f"{result.requests} requests were answered, but the sink saw only {arrived}")
     if running.proxy and (arrived.forwarded != arrived.requests or arrived.requests and not reaches_sink):
         raise BenchError(f"the sink saw requests that it should not have, or without X-Forwarded-For: {arrived}")
 
     # Bytes are counted at the sink, which includes uploads cut short when the time was up.
-    work = arrived.body_bytes / GIB if per_gib else result.requests / 1e6
+    moved = result.requests * load.request.size if from_files else arrived.body_bytes
+    work = moved / GIB if per_gib else result.requests / 1e6
     sample = {figure: seconds / work for figure, seconds in spent.items()}
     sample |= {Figure.THROUGHPUT: work / elapsed} if per_gib else {Figure.REQUESTS: result.requests / result.seconds}
     sample[Figure.P99] = result.p99_us / 1000
