@@ -1,6 +1,7 @@
 //! A charge on Redis: one script where the counters live together, else one after another with a rollback.
 
 use std::num::NonZeroU64;
+use std::sync::Arc;
 
 use smallvec::{SmallVec, smallvec};
 
@@ -28,13 +29,15 @@ pub(super) struct Item {
     /// The status will not last: a dry run adjusted the counter to new limits and Redis has not, or a grant
     /// makes it refill faster than its limits say.
     provisional: bool,
+    /// Among the charges of the call that gave `status`.
+    position: usize,
 }
 
 impl Item {
     pub(super) fn new(charge: &Charge<'_>, placed: Placed, namespace: &Namespace) -> Self {
         let slot = Slot(NonZeroU64::new(fastrand::u64(..)).unwrap_or(NonZeroU64::MIN));
         let (cost, wants_slot, previous) = (charge.cost, charge.slot, placed.previous_key(namespace));
-        Self { placed, cost, wants_slot, slot, previous, status: None, before: None, provisional: false }
+        Self { placed, cost, wants_slot, slot, previous, status: None, before: None, provisional: false, position: 0 }
     }
 
     fn charge(&self) -> Charge<'_> {
@@ -62,7 +65,7 @@ type Group = SmallVec<[usize; 4]>;
 impl Redis {
     /// `note` goes along with the first counter of its client.
     pub(super) async fn decide(
-        &self,
+        self: &Arc<Self>,
         items: &mut [Item],
         mode: Mode,
         asked: Micros,
@@ -130,7 +133,7 @@ impl Redis {
     }
 
     async fn decide_in_redis(
-        &self,
+        self: &Arc<Self>,
         items: &mut [Item],
         group: &Group,
         mode: Mode,
@@ -146,8 +149,8 @@ impl Redis {
         let seen = |note: &TierNote| {
             ChargePart::last_seen(self.shared.namespace.last_seen(&note.client), note.tier.as_deref())
         };
-        let parts: Vec<_> = group.iter().flat_map(|&index| items[index].parts(mode)).chain(note.map(seen)).collect();
-        let found = self.run_charges(&[&parts]).await?.pop().ok_or(Failure::Garbled)??;
+        let parts = group.iter().flat_map(|&index| items[index].parts(mode)).chain(note.map(seen)).collect();
+        let found = self.queue_charge(parts).await?;
         for (&index, stored) in group.iter().zip(found.counters) {
             let item = &mut items[index];
             let (mut status, adjusted) = item.charge().evaluate(stored, found.now, Backend::Redis);
@@ -161,7 +164,7 @@ impl Redis {
                 let mirrored = self.shared.fallback.is_some() && self.shared.memory.mirror_slot(item.placed.name);
                 self.shared.slots.lock().insert(slot, HeldSlot { key: item.placed.key.clone(), mirrored });
             }
-            item.status = Some(status);
+            (item.status, item.position) = (Some(status), found.position);
         }
         Ok(found.admitted)
     }
@@ -212,7 +215,7 @@ impl Redis {
                 continue;
             };
             let (name, limits) = (item.placed.name, item.placed.counter.limits);
-            self.mirror(&item.placed, &status);
+            self.mirror(&item.placed, &status, item.position);
             match answered.filter(|_| !item.provisional) {
                 Some(answered) => self.shared.refusals.remember(Reading { name, limits, usage, now, asked, answered }),
                 None => self.shared.refusals.forget(name),

@@ -4,7 +4,7 @@ use redis::RedisError;
 
 use crate::quota::Micros;
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub(super) enum Failure {
     /// Not sent: the breaker is open, or no primary is known.
     #[error("no server is available")]

@@ -24,7 +24,9 @@ const WRITE_BACKS_AT_ONCE: usize = 128;
 const BACKLOG_PAUSE: Duration = Duration::from_secs(1);
 const RECENT_READINGS: usize = 1024;
 
-type LastReading = (Fingerprint, Micros);
+/// When Redis read a counter: its time, and the position among the charges of one call, which share that time.
+pub(super) type ReadAt = (Micros, usize);
+type LastReading = (Fingerprint, ReadAt);
 
 pub(super) struct Fallback {
     memory: Arc<Memory>,
@@ -48,12 +50,12 @@ impl Fallback {
         }
     }
 
-    /// Lets `update` bring a copy up to Redis's time `read_at`, unless the copy knows more than that.
-    pub(super) fn mirror(&self, name: Fingerprint, read_at: Micros, update: impl FnOnce(&Memory)) {
+    /// Lets `update` bring a copy up to `read_at`, unless the copy knows more than that.
+    pub(super) fn mirror(&self, name: Fingerprint, read_at: ReadAt, update: impl FnOnce(&Memory)) {
         let backlog = self.backlog.read();
         let mut recent = self.recent[name.position(RECENT_READINGS)].lock();
         // Any further back, and it is Redis's clock that has changed.
-        let overtaken = recent.is_some_and(|(last, at)| last == name && (read_at + 1..read_at + SECOND).contains(&at));
+        let overtaken = recent.is_some_and(|(last, at)| last == name && at > read_at && at.0 < read_at.0 + SECOND);
         if !overtaken && !backlog.holds(name) {
             *recent = Some((name, read_at));
             update(&self.memory);
@@ -139,7 +141,7 @@ impl Redis {
             });
             fallback.backlog.write().confirm(name, batch.id, receipts);
             self.shared.refusals.forget(name);
-            fallback.mirror(name, reply.now, |memory| memory.mirror(name, limits, usage, reply.now));
+            fallback.mirror(name, (reply.now, 0), |memory| memory.mirror(name, limits, usage, reply.now));
         }
     }
 

@@ -12,6 +12,7 @@ mod keys;
 mod last_seen;
 mod node;
 mod placement;
+mod queue;
 mod refusal_cache;
 mod reply;
 mod report;
@@ -39,6 +40,7 @@ use self::error::Failure;
 use self::fallback::Fallback;
 use self::keys::{Key, Namespace};
 use self::placement::{PLACEMENTS, Placed};
+use self::queue::ChargeQueue;
 use self::refusal_cache::RefusalCache;
 use self::reply::{ChargeResult, ScriptReply, charge_results};
 use self::router::Router;
@@ -54,10 +56,11 @@ use super::{
 };
 use crate::quota::{Amounts, Counter, GrantChange, Micros, Receipt};
 
-/// One worker's view: connections of its own, and everything else in common.
+/// One worker's view: connections and a queue of its own, and everything else in common.
 pub(super) struct Redis {
     shared: Arc<Shared>,
     client: Client,
+    queue: ChargeQueue,
 }
 
 struct Shared {
@@ -119,11 +122,12 @@ impl Redis {
             assignments: Default::default(),
             assignments_are_stale: AtomicBool::new(false),
         };
-        Ok(Self { shared: Arc::new(shared), client: Client::new(Arc::new(Router::new(settings)?), settings.timeout) })
+        let client = Client::new(Arc::new(Router::new(settings)?), settings.timeout);
+        Ok(Self { shared: Arc::new(shared), client, queue: ChargeQueue::default() })
     }
 
     pub(super) fn for_worker(&self) -> Self {
-        Self { shared: self.shared.clone(), client: self.client.with_own_connections() }
+        Self { shared: self.shared.clone(), client: self.client.with_own_connections(), queue: ChargeQueue::default() }
     }
 
     pub(super) fn health(&self) -> Health {
@@ -195,7 +199,7 @@ impl Redis {
         let refunded = Refunded { usage: counters[0].under(counter, now).0, now, returned };
         self.shared.refusals.forget(name);
         if let Some(fallback) = self.shared.fallback.as_ref().filter(|_| returned != Amounts::default()) {
-            fallback.mirror(name, now, |memory| memory.mirror_refund(name, &counter.limits, &refunded));
+            fallback.mirror(name, (now, 0), |memory| memory.mirror_refund(name, &counter.limits, &refunded));
         }
         Some(refunded)
     }
@@ -232,16 +236,17 @@ impl Redis {
             };
             let (status, _) = Charge::nothing(&placed.counter).evaluate(reply.counters[0], reply.now, Backend::Redis);
             self.shared.refusals.forget(placed.name);
-            self.mirror(&placed, &status);
+            self.mirror(&placed, &status, 0);
             return Ok(status);
         }
         Err(LedgerError::Unavailable)
     }
 
     /// Keeps a copy of what Redis has just shown, if there is a fallback.
-    fn mirror(&self, &Placed { name, ref counter, .. }: &Placed, &CounterStatus { usage, now, .. }: &CounterStatus) {
+    fn mirror(&self, &Placed { name, ref counter, .. }: &Placed, status: &CounterStatus, position: usize) {
+        let CounterStatus { usage, now, .. } = *status;
         if let Some(fallback) = &self.shared.fallback {
-            fallback.mirror(name, now, |memory| memory.mirror(name, &counter.limits, usage, now));
+            fallback.mirror(name, (now, position), |memory| memory.mirror(name, &counter.limits, usage, now));
         }
     }
 

@@ -33,6 +33,8 @@ pub(super) fn spent_in_value(value: &[u8], now: Micros) -> Option<Amounts> {
 /// The reply to a charge, a settlement, a grant or a write-back.
 pub(super) struct ScriptReply {
     pub now: Micros,
+    /// Among the charges of its call.
+    pub position: usize,
     pub admitted: bool,
     /// One for each key.
     pub counters: SmallVec<[Stored; 2]>,
@@ -58,7 +60,7 @@ impl ScriptReply {
         numbers
             .0
             .is_empty()
-            .then_some(Self { now, admitted: decision == 1, counters, returned })
+            .then_some(Self { now, position: 0, admitted: decision == 1, counters, returned })
             .ok_or(Failure::Garbled)
     }
 }
@@ -71,8 +73,8 @@ pub(super) fn charge_results(reply: &[u8], charges: &[&[ChargePart]]) -> Option<
     let mut numbers = Numbers(reply);
     let [now] = numbers.take(0)?;
     let mut results = Vec::with_capacity(charges.len());
-    for parts in charges {
-        results.push(numbers.charge(parts, now)?);
+    for (position, parts) in charges.iter().enumerate() {
+        results.push(numbers.charge(parts, now, position)?);
     }
     numbers.0.is_empty().then_some(results)
 }
@@ -104,7 +106,7 @@ impl Numbers<'_> {
         Some(self.raw()?.map(|negated| (-f64::from_le_bytes(negated)).to_le_bytes()))
     }
 
-    fn charge(&mut self, parts: &[ChargePart], now: Micros) -> Option<ChargeResult> {
+    fn charge(&mut self, parts: &[ChargePart], now: Micros, position: usize) -> Option<ChargeResult> {
         let (mut counters, mut failure) = (SmallVec::new(), None);
         for part in parts.iter().filter(|part| part.is_counter) {
             match self.tag()? {
@@ -120,7 +122,7 @@ impl Numbers<'_> {
             }
         }
         let admitted = self.tag().filter(|tag| [tag::REFUSED, tag::ADMITTED].contains(tag))? == tag::ADMITTED;
-        Some(failure.map_or(Ok(ScriptReply { now, admitted, counters, returned: Amounts::default() }), Err))
+        Some(failure.map_or(Ok(ScriptReply { now, position, admitted, counters, returned: Amounts::default() }), Err))
     }
 
     fn counter(&mut self) -> Option<Stored> {
@@ -146,5 +148,25 @@ impl Numbers<'_> {
         }
         let usage = Usage { meters, grant, in_flight: u32::try_from(slots).unwrap_or(0), period: None };
         Some(Stored { usage, rates, written_at })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ledger::redis::keys::Namespace;
+
+    #[test]
+    fn a_reply_to_charges_is_read_only_if_it_is_whole() {
+        let mut part = ChargePart::previous_period(Namespace::new("p").probe(0));
+        part.is_counter = true;
+        let parts = [part];
+        let read = |reply: &[u8]| charge_results(reply, &[&parts, &parts]).map(|results| results.len());
+        let reply =
+            [&[0; 8][..], &[tag::PLAIN_WINDOW], &[0; 56], &[tag::ADMITTED, tag::MISSING, tag::REFUSED]].concat();
+        assert_eq!(read(&reply), Some(2));
+        assert!((0..reply.len()).all(|length| read(&reply[..length]).is_none()));
+        assert_eq!(read(&[&reply[..], &[tag::REFUSED]].concat()), None);
+        assert_eq!(read(&[&reply[..reply.len() - 1], &[tag::MISSING]].concat()), None);
     }
 }

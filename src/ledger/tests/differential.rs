@@ -1,11 +1,13 @@
 //! The Lua scripts against the Rust arithmetic: the same seeded operations must get the same answers.
 
 use fastrand::Rng;
+use futures_util::future::join_all;
 
 use super::*;
 use crate::quota::{MAX_AMOUNT, MAX_PERIOD};
 
 const STEPS: usize = 150;
+const REFUSAL_KEPT: Micros = 80_000;
 /// Amounts and periods whose products pass 2^53 in different ways.
 const RATES: [(u64, Micros); 8] = [
     (1, DAY),
@@ -23,8 +25,9 @@ fn up_to(random: &mut Rng, max: u64) -> u64 {
     (random.u64(1..=max) >> random.u32(0..=max.ilog2())).max(1)
 }
 
-fn any_limits(random: &mut Rng, (capacity, period): (u64, Micros)) -> Limits {
-    let mut limits = Limits::new(period, if random.u8(0..4) == 0 { Algorithm::Window } else { Algorithm::Gcra });
+/// `windows` is how many in eight are windows.
+fn any_limits(random: &mut Rng, (capacity, period): (u64, Micros), windows: u8) -> Limits {
+    let mut limits = Limits::new(period, if random.u8(0..8) < windows { Algorithm::Window } else { Algorithm::Gcra });
     limits.quota.upload = Some(capacity);
     limits.quota.requests = random.bool().then(|| up_to(random, capacity));
     limits.quota.download = (random.u8(0..4) == 0).then(|| up_to(random, MAX_AMOUNT));
@@ -72,6 +75,7 @@ struct Made {
 struct Run {
     seed: u64,
     random: Rng,
+    windows: u8,
     rigs: [Rig; 2],
     counters: Vec<Counter>,
     made: Vec<Made>,
@@ -88,27 +92,44 @@ impl Run {
         memory
     }
 
-    async fn charge(&mut self) {
-        let count = self.random.usize(1..=2);
-        let chosen = self.random.choose_multiple(0..self.counters.len(), count);
-        let mut charges = Vec::new();
-        for &index in &chosen {
-            let (counter, status) = (&self.counters[index], self.peek(index).await);
-            let cost = any_cost(&mut self.random, &counter.limits, &status);
-            charges.push(Charge { counter, cost, slot: self.random.bool() });
+    /// The position of each counter to charge, its cost, and whether to take a slot.
+    async fn any_charge(&mut self) -> (Vec<(usize, Amounts, bool)>, Mode) {
+        let (count, mut chosen) = (self.random.usize(1..=2), Vec::new());
+        for index in self.random.choose_multiple(0..self.counters.len(), count) {
+            let status = self.peek(index).await;
+            chosen.push((index, any_cost(&mut self.random, &self.counters[index].limits, &status), self.random.bool()));
         }
-        let mode = if self.random.u8(0..8) == 0 { Mode::DryRun } else { Mode::Spend };
-        let memory = self.rigs[0].ledger.decide(&charges, mode, None).await.unwrap();
-        let redis = self.rigs[1].ledger.decide(&charges, mode, None).await.unwrap();
-        assert_eq!(comparable(&memory), comparable(&redis), "seed {}: {charges:?}", self.seed);
+        (chosen, if self.random.u8(0..8) == 0 { Mode::DryRun } else { Mode::Spend })
+    }
+
+    /// Memory makes them one by one, and Redis in one call.
+    async fn charge_together(&mut self, count: usize) {
+        let mut requests = Vec::new();
+        for _ in 0..count {
+            requests.push(self.any_charge().await);
+        }
+        let charge = |&(index, cost, slot): &(usize, _, _)| Charge { counter: &self.counters[index], cost, slot };
+        let decide = |rig: &Rig| {
+            let decide_one = |(chosen, mode): &(Vec<_>, _)| {
+                rig.ledger.decide(&chosen.iter().map(charge).collect::<Vec<_>>(), *mode, None)
+            };
+            join_all(requests.iter().map(decide_one))
+        };
+        let (memory, redis) = (decide(&self.rigs[0]).await, decide(&self.rigs[1]).await);
+        for ((chosen, mode), (memory, redis)) in requests.into_iter().zip(memory.into_iter().zip(redis)) {
+            self.compare(&chosen, mode, memory.unwrap(), redis.unwrap());
+        }
+    }
+
+    fn compare(&mut self, chosen: &[(usize, Amounts, bool)], mode: Mode, memory: Decision, redis: Decision) {
+        assert_eq!(comparable(&memory), comparable(&redis), "seed {}: {chosen:?} to {:?}", self.seed, self.counters);
         self.tally[usize::from(!memory.admitted)] += 1;
-        for (position, index) in chosen.into_iter().enumerate() {
+        for (position, &(index, cost, _)) in chosen.iter().enumerate() {
             let statuses = [memory.statuses[position], redis.statuses[position]];
             match statuses[0].verdict {
                 Verdict::NotYet { wait, .. } => self.last_wait = wait,
                 Verdict::Admit { .. } if memory.admitted && mode == Mode::Spend => {
-                    let Charge { counter, cost, .. } = charges[position];
-                    self.made.push(Made { index, limits: counter.limits, cost, statuses });
+                    self.made.push(Made { index, limits: self.counters[index].limits, cost, statuses });
                 }
                 _ => {}
             }
@@ -133,6 +154,10 @@ impl Run {
             4..7 => self.random.u64(0..period),
             _ => up_to(&mut self.random, period),
         };
+        self.pass(time).await;
+    }
+
+    async fn pass(&mut self, time: Micros) {
         let then = self.rigs[0].time.load(Ordering::Relaxed) + time;
         // Nothing renews slots here, so they are released before Redis would let them lapse.
         let lapses = |made: &mut Made| made.statuses[0].slot.is_some() && then > made.statuses[0].now + 11 * SECOND;
@@ -162,7 +187,7 @@ impl Run {
             }
             1 | 39 => {
                 let rate = (up_to(&mut self.random, capacity), self.random.u64(period / 2..=period).max(1000));
-                self.counters[index].limits = any_limits(&mut self.random, rate);
+                self.counters[index].limits = any_limits(&mut self.random, rate, self.windows);
                 if self.counters[index].limits.algorithm == Algorithm::Gcra && self.random.bool() {
                     return;
                 }
@@ -178,13 +203,28 @@ impl Run {
                 self.settle(made, refund).await;
             }
             8..18 => self.pass_time(period).await,
-            _ => self.charge().await,
+            18..22 => {
+                // A refusal that is repeated without Redis would not see the charges before it.
+                self.pass(REFUSAL_KEPT).await;
+                self.charge_together(4).await;
+            }
+            _ => self.charge_together(1).await,
         }
     }
 }
 
 #[tokio::test]
 async fn results_with_redis_equal_those_in_memory() {
+    compare_ledgers(2).await;
+}
+
+/// Most of these charges take the short way, through `plain_window.lua`.
+#[tokio::test]
+async fn results_for_windows_with_redis_equal_those_in_memory() {
+    compare_ledgers(7).await;
+}
+
+async fn compare_ledgers(windows: u8) {
     let server = RedisServer::start();
     let seeds = std::env::var("BYTEGATE_SEEDS").map_or(36, |count| count.parse().unwrap());
     let mut tally = [0; 3];
@@ -192,9 +232,12 @@ async fn results_with_redis_equal_those_in_memory() {
         let mut random = Rng::with_seed(seed);
         let any_rate = (up_to(&mut random, MAX_AMOUNT), up_to(&mut random, MAX_PERIOD).max(1000));
         let rate = RATES.get(seed as usize % 12).copied().unwrap_or(any_rate);
-        let counters = (0..3).map(|index| counter(format!("{seed}.{index}"), any_limits(&mut random, rate))).collect();
+        let counters =
+            (0..3).map(|index| counter(format!("{seed}.{index}"), any_limits(&mut random, rate, windows))).collect();
         let rigs = [Rig::in_memory(100), Rig::in_redis(&server)];
-        let mut run = Run { seed, random, rigs, counters, made: Vec::new(), last_wait: 0, tally };
+        let mut run = Run { seed, random, windows, rigs, counters, made: Vec::new(), last_wait: 0, tally };
+        // The first charge to several counters waits for a survey of the server, and others would overtake it.
+        run.rigs[1].ledger.peek(&run.counters).await.unwrap();
         for _ in 0..STEPS {
             run.step(rate).await;
         }

@@ -33,6 +33,7 @@ mod outages;
 mod plans;
 mod state;
 mod suite;
+mod together_with_redis;
 mod uploads;
 mod with_redis;
 
@@ -85,6 +86,13 @@ impl RedisServer {
     fn query<T: ::redis::FromRedisValue>(&self, words: impl ::redis::ToRedisArgs) -> T {
         let mut connection = ::redis::Client::open(self.url(0)).unwrap().get_connection().unwrap();
         ::redis::Cmd::new().arg(words).query(&mut connection).unwrap()
+    }
+
+    /// How often `command` has run, also within scripts.
+    fn calls(&self, command: &str) -> usize {
+        let stats: String = self.query(&["INFO", "commandstats"]);
+        let rest = stats.split_once(&format!("cmdstat_{command}:calls=")).map(|(_, rest)| rest);
+        rest.map_or(0, |rest| rest.split(',').next().unwrap().parse().unwrap())
     }
 }
 

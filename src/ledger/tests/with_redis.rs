@@ -5,11 +5,6 @@ use crate::quota::MAX_AMOUNT;
 
 const KEY: &str = "test:1:{a}:b:";
 
-fn counters_read(server: &RedisServer) -> usize {
-    let stats: String = server.query(&["INFO", "commandstats"]);
-    stats.split_once("cmdstat_get:calls=").map_or(0, |(_, rest)| rest.split(',').next().unwrap().parse().unwrap())
-}
-
 /// A value as docs/formats.md describes it.
 fn stored(keep_until: Micros, used: [u64; 3], since: Micros) -> Vec<u8> {
     let used = used.map(|used| used as f64 - MAX_AMOUNT as f64);
@@ -95,7 +90,7 @@ async fn a_refusal_is_repeated_without_redis_for_under_100_ms() {
         assert_eq!(rig.charge(&counter, 11).await.verdict, wait(10 * SECOND - elapsed * 1000));
         rig.pass(1000);
     }
-    assert_eq!(counters_read(&server), 2);
+    assert_eq!(server.calls("get"), 2);
     other.ledger.reset(std::slice::from_ref(&counter)).await.unwrap();
     rig.pass(49_000);
     assert!(rig.charge(&counter, 11).await.verdict.admits());
@@ -170,6 +165,8 @@ async fn a_stall_of_this_thread_is_no_outage() {
         (Rig::new(&LedgerSettings { max_counters: 1, redis: Some(redis), state: None }), counter("a", gcra(9, 9)));
     let mut answer = rig.ledger.charge(&[Charge { counter: &counter, cost: bytes(1), slot: false }]);
     assert!(futures_util::FutureExt::now_or_never(&mut answer).is_none());
+    // The call and its timer start in a task of their own.
+    tokio::task::yield_now().await;
     std::thread::sleep(2 * timeout);
     // So that the reply cannot overtake the timer.
     server.query::<()>(&["CLIENT", "PAUSE", "50"]);
@@ -186,7 +183,7 @@ async fn a_refused_dry_run_is_repeated_too() {
         let decision = rig.ledger.dry_run(&[Charge { counter: &counter, cost: bytes(11), slot: false }]).await;
         assert_eq!(decision.unwrap().statuses[0].verdict, wait(10 * SECOND));
     }
-    assert_eq!(counters_read(&server), 2);
+    assert_eq!(server.calls("get"), 2);
 }
 
 #[tokio::test]
@@ -223,5 +220,35 @@ async fn the_neighbours_of_a_foreign_value_are_still_charged_in_redis() {
         let decision = rig.charge_all(&[&broken, &sound], bytes(60)).await;
         let backends = [0, 1].map(|index| decision.statuses[index].backend);
         assert_eq!((decision.admitted, backends), (admitted, [Backend::Unrecorded, Backend::Redis]));
+    }
+}
+
+#[tokio::test]
+async fn a_window_keeps_its_ttl_until_its_end_moves() {
+    let server = RedisServer::start();
+    let rig = Rig::in_redis(&server);
+    let seconds_left_after = async |seconds| {
+        rig.charge(&counter("a", window(seconds, 100)), 1).await;
+        // Less the margin for a test's clock.
+        server.query::<u64>(&["TTL", KEY]) - 3600
+    };
+    assert!((900..=1000).contains(&seconds_left_after(1000).await));
+    rig.pass(500 * SECOND);
+    assert!((900..=1000).contains(&seconds_left_after(1000).await));
+    assert!((4400..=4500).contains(&seconds_left_after(5000).await));
+    assert_eq!(server.query::<Vec<u8>>(&["GET", KEY]), stored(START + 5000 * SECOND, [0, 3, 0], START));
+}
+
+#[tokio::test]
+async fn a_window_takes_no_damaged_head_for_a_counter() {
+    let server = RedisServer::start();
+    let (rig, counter) = (Rig::in_redis(&server), counter("a", window(10, 100)));
+    let sound = stored(START + SECOND, [0, 1, 0], START);
+    let with_number = |(at, number): (usize, f64)| [&sound[..at], &number.to_le_bytes(), &sound[at + 8..]].concat();
+    let numbers = (9..57).step_by(8).flat_map(|at| [f64::NAN, 1e17, -1e17].map(|number| (at, number)));
+    for value in numbers.map(with_number).chain([[&[2], &sound[1..]].concat(), Vec::new()]) {
+        server.query::<()>(("SET", KEY, &value));
+        assert_eq!(rig.try_charge(&[&counter], bytes(1)).await, Err(LedgerError::Unavailable), "{value:?}");
+        assert_eq!(rig.ledger.health().redis_down, 0);
     }
 }
