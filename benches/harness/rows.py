@@ -6,6 +6,7 @@ from functools import partial
 
 from .figures import Figure, Target
 from .loads import ANY_CLIENT, GIB, KIB, MIB, H2load, Load, Request, Traffic, Wrk
+from .redis_rows import REDIS_CPU_TARGETS, redis_cpu_contenders
 from .saving import report_from_redis, restart_and_report, saved_crowd
 from .servers import API_KEY, Bytegate, Haproxy, Job, Nginx, NoProxy
 from .trials import (
@@ -316,6 +317,12 @@ def feature_rows() -> list[Row]:
             "1 KiB PUTs from 100,000 clients, and their bytes in Redis",
             {"redis": crowd(Bytegate(redis=True, behind_proxy=True), 100_000)},
             [],
+        ),
+        Row(
+            "redis-cpu",
+            "1 KiB PUTs from one and 100,000 clients, and a bare `INCR` script, 64 at a time",
+            redis_cpu_contenders(),
+            REDIS_CPU_TARGETS,
         ),
         Row(
             "api",
