@@ -252,3 +252,25 @@ async fn a_window_takes_no_damaged_head_for_a_counter() {
         assert_eq!(rig.ledger.health().redis_down, 0);
     }
 }
+
+#[tokio::test]
+async fn a_period_is_kept_for_its_history_and_for_a_day_after_a_later_charge() {
+    let server = RedisServer::start();
+    let rig = Rig::in_redis(&server);
+    let kept_until = |owner| {
+        let value: Vec<u8> = server.query(("GET", format!("test:1:2027-01-15:{{{owner}}}:b:")));
+        f64::from_le_bytes(*value[1..].first_chunk().unwrap()) as Micros
+    };
+    // Only the first is a plain window.
+    let daily = calendar(PeriodUnit::Day, "UTC", 100);
+    for (owner, max_concurrent) in [("a", None), ("b", Some(9))] {
+        rig.time.store(START, Ordering::Relaxed);
+        let counter = counter(owner, Limits { max_concurrent, ..daily });
+        let charged = rig.charge(&counter, 1).await;
+        let history_ends = daily.calendar.unwrap().bounds(charged.usage.period.unwrap()).kept_until;
+        assert_eq!(kept_until(owner), history_ends);
+        rig.time.store(history_ends - 1, Ordering::Relaxed);
+        rig.charge(&in_period_of(&counter, &charged), 1).await;
+        assert_eq!(kept_until(owner), history_ends - 1 + DAY);
+    }
+}
