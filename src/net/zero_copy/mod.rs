@@ -1,12 +1,16 @@
-//! Moves a body of declared length from socket to pipe to socket with `splice(2)`.
+//! Moves a body of declared length from socket to pipe to socket with `splice(2)`, or from a file to a socket.
 //!
 //! A source fills a [`SpliceBuffer`] and yields it like any other part of the body, and the sink drains
 //! it when all before it has been written. hyper is kept out of the way by `proxy/state/splice_hooks.rs`.
 
+mod file;
 #[cfg_attr(not(target_os = "linux"), path = "no_pipe.rs")]
 mod pipe;
 
+use std::fs::File;
 use std::io;
+use std::ops::Range;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
@@ -16,6 +20,7 @@ use socket2::SockRef;
 use tokio::io::Interest;
 
 use super::Socket;
+use file::CachedSpan;
 use pipe::Pipe;
 
 /// Below this, splicing costs more than the copying that is saved.
@@ -52,11 +57,12 @@ impl From<Frame<Bytes>> for BodyPart {
     }
 }
 
-/// Bytes that have left one socket and not yet entered the other.
+/// Bytes that have left their source and not yet entered the socket that they are for.
 pub(crate) struct SpliceBuffer(Held);
 
 enum Held {
     Pipe(Pipe),
+    File(CachedSpan),
     /// For when no pipe can be had.
     Copy(BytesMut),
 }
@@ -79,12 +85,19 @@ impl SpliceBuffer {
         Poll::Ready(Ok(Some(buffer).filter(|buffer| !buffer.is_empty())))
     }
 
+    /// The start of `span`, if the page cache has it.
+    pub(crate) fn from_file(file: &Arc<File>, span: &Range<u64>) -> Option<Self> {
+        let end = span.end.min(span.start + Self::CAPACITY as u64);
+        CachedSpan::new(file, span.start..end).map(|span| Self(Held::File(span)))
+    }
+
     /// Moves some bytes to `sink`, after what was written to it before, and returns how many.
     pub(crate) fn poll_drain(&mut self, sink: &Socket, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
         sink.flush_batched();
         ready!(sink.poll_flush(cx))?;
         sink.poll_write_with(cx, |tcp| match &mut self.0 {
             Held::Pipe(pipe) => pipe.drain(tcp),
+            Held::File(span) => span.drain(tcp),
             Held::Copy(copy) => SockRef::from(tcp).send(copy).inspect(|&count| copy.advance(count)),
         })
     }
@@ -92,6 +105,7 @@ impl SpliceBuffer {
     pub(crate) fn len(&self) -> usize {
         match &self.0 {
             Held::Pipe(pipe) => pipe.len(),
+            Held::File(span) => span.len(),
             Held::Copy(copy) => copy.len(),
         }
     }
@@ -102,6 +116,6 @@ impl SpliceBuffer {
 
     /// How many of its bytes never entered this process.
     pub(crate) fn zero_copy_len(&self) -> u64 {
-        if let Held::Pipe(pipe) = &self.0 { pipe.len() as u64 } else { 0 }
+        if let Held::Copy(_) = &self.0 { 0 } else { self.len() as u64 }
     }
 }

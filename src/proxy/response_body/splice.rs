@@ -1,5 +1,6 @@
 //! Turns the parts of a response into frames for hyper, splicing to the client those that can be.
 
+use std::io;
 use std::task::{Context, Poll, ready};
 
 use http::StatusCode;
@@ -9,7 +10,7 @@ use super::NextFrame;
 use crate::net::{BodyPart, SpliceBuffer};
 use crate::proxy::state::ClientConnection;
 use crate::proxy::upstream::ResponseSource;
-use crate::reply::{ClientFault, Refusal};
+use crate::reply::{Cause, ClientFault, Refusal, StorageFault};
 use crate::telemetry::Recorder;
 
 pub(super) struct Frames {
@@ -17,7 +18,7 @@ pub(super) struct Frames {
     may_splice: bool,
     /// Held only while it has bytes in it.
     buffer: Option<Box<SpliceBuffer>>,
-    /// hyper has written all that came before the first spliced part.
+    /// hyper has written all that came before the present run of spliced parts.
     direct: bool,
 }
 
@@ -38,7 +39,10 @@ impl Frames {
             Some(buffer) => buffer,
             None => match ready!(self.source.poll_part(cx, self.may_splice)?) {
                 None => return Poll::Ready(None),
-                Some(BodyPart::Data(data)) => return Poll::Ready(Some(Ok(Frame::data(data)))),
+                Some(BodyPart::Data(data)) => {
+                    self.direct = false;
+                    return Poll::Ready(Some(Ok(Frame::data(data))));
+                }
                 Some(BodyPart::Trailers(trailers)) => return Poll::Ready(Some(Ok(Frame::trailers(*trailers)))),
                 Some(BodyPart::Spliced(buffer)) => {
                     recorder.zero_copy_bytes(buffer.zero_copy_len());
@@ -50,9 +54,16 @@ impl Frames {
             ready!(connection.splice.poll_flushed(cx));
             self.direct = true;
         }
-        let moved = ready!(buffer.poll_drain(&connection.socket, cx))
-            .map_err(|error| Refusal::failed(ClientFault::Aborted, StatusCode::BAD_REQUEST, error.to_string()))?;
+        let moved = ready!(buffer.poll_drain(&connection.socket, cx)).map_err(broke_off)?;
         self.buffer.take_if(|buffer| buffer.is_empty());
         Poll::Ready(Some(Ok(Frame::data(connection.splice.placeholder(moved)))))
     }
+}
+
+fn broke_off(error: io::Error) -> Refusal {
+    if error.kind() == io::ErrorKind::UnexpectedEof {
+        let cause = Cause::Storage { fault: StorageFault::Broken, starved: false };
+        return Refusal::failed(cause, StatusCode::INTERNAL_SERVER_ERROR, "The file has shrunk");
+    }
+    Refusal::failed(ClientFault::Aborted, StatusCode::BAD_REQUEST, error.to_string())
 }

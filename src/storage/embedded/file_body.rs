@@ -15,13 +15,13 @@ use tokio::task::{JoinHandle, spawn_blocking};
 
 use super::Rejection;
 use super::bucket::failure::broken_download;
-use crate::net::BodyPart;
+use crate::net::{BodyPart, SpliceBuffer};
 use crate::storage::http::StorageBody;
 use crate::storage::s3::S3Bucket;
 
 const CHUNK: u64 = 128 * 1024;
 
-/// Part of a file, read a chunk at a time away from the worker or streamed from a bucket, or a few bytes from memory.
+/// Part of a file on disk or in a bucket, or a few bytes from memory.
 pub(crate) struct FileBody(Source);
 
 enum Source {
@@ -65,7 +65,8 @@ impl FileBody {
         }
     }
 
-    /// Only an object's parts are ever spliced, and only with `may_splice`.
+    /// With `may_splice`, an object is spliced, and so is what the page cache has of a file. The rest of a file is
+    /// read away from the worker.
     pub(crate) fn poll_part(
         &mut self,
         cx: &mut Context<'_>,
@@ -76,6 +77,13 @@ impl FileBody {
             _ if length == 0 => return Poll::Ready(None),
             Source::Memory(bytes) => std::mem::take(bytes),
             Source::Disk { file, unsent, reading } => {
+                if may_splice
+                    && reading.is_none()
+                    && let Some(cached) = SpliceBuffer::from_file(file, unsent)
+                {
+                    unsent.start += cached.len() as u64;
+                    return Poll::Ready(Some(Ok(BodyPart::Spliced(cached))));
+                }
                 let read = reading.get_or_insert_with(|| read_chunk(Arc::clone(file), unsent.start, length));
                 let outcome = ready!(Pin::new(read).poll(cx));
                 *reading = None;
