@@ -15,6 +15,8 @@ use crate::net::{LazyTimer, Stream};
 use crate::proxy::{BufferRead, ClientConnection};
 
 const RECHECK_INTERVAL: Duration = Duration::from_millis(20);
+/// How much body may wait in h2's queues before more is left in the kernel, for a while.
+const FIRST_BACKLOG: usize = 256 * 1024;
 /// What a client must take of its responses to count as reading them.
 const PROGRESS: u64 = 1024;
 
@@ -26,6 +28,8 @@ pub(super) struct Http2Stream {
     filter: FrameFilter,
     /// `Some` while reading is paused.
     check_at: Option<Instant>,
+    /// Doubles whenever it is not worked off in time, so that a slow upload holds up other streams only briefly.
+    backlog_limit: usize,
     timer: LazyTimer,
     /// Window updates so far, and at the last sign of progress.
     credit: u64,
@@ -40,6 +44,7 @@ impl Http2Stream {
             client,
             filter: FrameFilter::new(),
             check_at: None,
+            backlog_limit: FIRST_BACKLOG,
             timer: LazyTimer::default(),
             credit: 0,
             noted_credit: 0,
@@ -50,10 +55,28 @@ impl Http2Stream {
     fn poll_room(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         while self.client.is_backed_up() {
             self.client.reads_put_off.update(|count| count.wrapping_add(1));
-            let check_at = *self.check_at.get_or_insert_with(|| Instant::now() + RECHECK_INTERVAL);
-            ready!(self.timer.poll_until(check_at, cx));
-            self.check_at = None;
+            ready!(self.poll_recheck(cx));
         }
+        while self.poll_backlog(cx).is_pending() {
+            ready!(self.poll_recheck(cx));
+            self.backlog_limit *= 2;
+        }
+        self.check_at = None;
+        Poll::Ready(())
+    }
+
+    fn poll_backlog(&mut self, cx: &Context<'_>) -> Poll<()> {
+        match self.client.read_buffers.borrow_mut().as_mut().filter(|_| self.client.held_back.get() > 0) {
+            Some(buffers) => return buffers.poll_below(self.backlog_limit, cx),
+            None => self.backlog_limit = FIRST_BACKLOG,
+        }
+        Poll::Ready(())
+    }
+
+    fn poll_recheck(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let check_at = *self.check_at.get_or_insert_with(|| Instant::now() + RECHECK_INTERVAL);
+        ready!(self.timer.poll_until(check_at, cx));
+        self.check_at = None;
         Poll::Ready(())
     }
 
