@@ -6,13 +6,17 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use rustix::net::{SendFlags, send};
 use socket2::SockRef;
 use tokio::io::{Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::Instant;
 
-use super::{LazyTimer, read_coalescing, send_queue, write_batch};
+use super::send_queue::SendQueue;
+use super::{LazyTimer, read_coalescing, write_batch};
 
+/// Without `SIGPIPE`, where that takes a flag.
+const QUIETLY: SendFlags = cfg_select! { target_os = "linux" => SendFlags::NOSIGNAL, _ => SendFlags::empty() };
 const RETRY_WRITE_AFTER: Duration = Duration::from_millis(100);
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
 /// Less than this fits any peer's receive buffer, so it is not worth asking the kernel about.
@@ -35,15 +39,16 @@ pub(crate) struct Socket {
     backlog: RefCell<Vec<u8>>,
     sent: Cell<u64>,
     blocked: Cell<bool>,
+    half_closed: Cell<bool>,
     /// When the peer was last seen to take data, or a write first blocked.
     progress_at: Cell<Instant>,
     sample: Cell<Sample>,
+    queue: SendQueue,
 }
 
 impl Socket {
+    /// `tcp` should have `TCP_NODELAY`.
     pub(crate) fn new(tcp: TcpStream) -> Rc<Self> {
-        // Fails only on a socket that is already dead, which the first read reports.
-        let _ = tcp.set_nodelay(true);
         let now = Instant::now();
         Rc::new(Self {
             tcp,
@@ -52,8 +57,10 @@ impl Socket {
             backlog: RefCell::default(),
             sent: Cell::new(0),
             blocked: Cell::new(false),
+            half_closed: Cell::new(false),
             progress_at: Cell::new(now),
             sample: Cell::new(Sample { at: now, delivered: 0, queued: 0 }),
+            queue: SendQueue::default(),
         })
     }
 
@@ -72,8 +79,23 @@ impl Socket {
         self.tcp.try_io(Interest::ERROR, || Ok(())).is_ok()
     }
 
+    /// Ends our sending side, once. It is for the caller to flush first.
     pub(crate) fn half_close(&self) -> io::Result<()> {
-        SockRef::from(&self.tcp).shutdown(std::net::Shutdown::Write)
+        match self.half_closed.replace(true) {
+            true => Ok(()),
+            false => SockRef::from(&self.tcp).shutdown(std::net::Shutdown::Write),
+        }
+    }
+
+    /// Flushes and half-closes. A batched write shares its packet with the FIN.
+    pub(super) fn poll_shutdown(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.batched.get() {
+            write_batch::send_last(self);
+        }
+        ready!(self.poll_flush(cx))?;
+        // Fails only if the peer has gone, which its reader will find.
+        let _ = self.half_close();
+        Poll::Ready(Ok(()))
     }
 
     /// Since when the peer has not taken a byte we want to send.
@@ -83,7 +105,7 @@ impl Socket {
 
     /// Whether the kernel is known to hold bytes that the peer has not taken.
     pub(crate) fn has_queue(&self) -> bool {
-        send_queue::unacknowledged(&self.tcp).is_ok_and(|queued| queued > 0)
+        self.queue.unacknowledged(&self.tcp).is_ok_and(|queued| queued > 0)
     }
 
     /// For signs of life that TCP does not show, such as an interim response.
@@ -108,7 +130,7 @@ impl Socket {
                 return timer.poll_until(deadline, cx);
             }
             ready!(timer.poll_until(deadline.min(since.max(last.at) + SAMPLE_INTERVAL.min(timeout / 4)), cx));
-            let queued = send_queue::unacknowledged(&self.tcp).unwrap_or(0);
+            let queued = self.queue.unacknowledged(&self.tcp).unwrap_or(0);
             let delivered = self.sent.get().saturating_sub(queued);
             if delivered > last.delivered && queued.max(last.queued) >= NOTABLE_QUEUE {
                 self.note_progress();
@@ -160,11 +182,13 @@ impl Socket {
     }
 
     /// What is left over, also after an error, is for the writer to send when it next flushes.
-    pub(super) fn send_batched(&self, bytes: &[u8]) -> bool {
+    pub(super) fn send_batched(&self, bytes: &[u8], flags: SendFlags) -> bool {
         self.batched.set(false);
-        let count = self.tcp.try_write(bytes).unwrap_or(0);
+        let count = send(&self.tcp, bytes, flags | QUIETLY).unwrap_or(0);
         self.sent.update(|sent| sent + count as u64);
-        self.backlog.borrow_mut().extend_from_slice(&bytes[count..]);
+        if count < bytes.len() {
+            self.backlog.borrow_mut().extend_from_slice(&bytes[count..]);
+        }
         count == bytes.len()
     }
 

@@ -106,12 +106,11 @@ impl AsyncWrite for Stream {
         }
     }
 
-    /// Ends TLS, but leaves the socket open: its owner lingers on it.
+    /// Ends TLS and our sending side. The socket stays open: its owner lingers on it.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if let Some(tls) = &mut self.tls {
             return Pin::new(tls).poll_shutdown(cx);
         }
-        self.socket.flush_batched();
-        self.socket.poll_flush(cx)
+        self.socket.poll_shutdown(cx)
     }
 }

@@ -9,8 +9,12 @@ use std::io::IoSlice;
 use std::rc::Rc;
 use std::task::{Poll, Waker};
 
+use rustix::net::SendFlags;
+
 use super::Socket;
 
+/// Has the kernel hold a write back for what follows it.
+const MORE: SendFlags = cfg_select! { target_os = "linux" => SendFlags::MORE, _ => SendFlags::empty() };
 const LARGEST_WRITE: usize = 4096;
 /// Any more, and peers would sit idle while we gather.
 const MOST_WRITES: usize = 32;
@@ -62,13 +66,24 @@ pub(super) fn enqueue(socket: &Rc<Socket>, bufs: &[IoSlice<'_>], writer: &Waker)
     Some(length)
 }
 
+/// Sends the write of `socket` alone, which must then be half-closed.
+pub(super) fn send_last(socket: &Socket) {
+    BATCH.with_borrow_mut(|WriteBatch { bytes, writes, .. }| {
+        let Some(position) = writes.iter().position(|write| std::ptr::eq(&*write.socket, socket)) else { return };
+        let start = writes[..position].iter().map(|write| write.length).sum();
+        let span = start..start + writes.remove(position).length;
+        socket.send_batched(&bytes[span.clone()], MORE);
+        bytes.drain(span);
+    });
+}
+
 pub(super) fn send_all() {
     BATCH.with_borrow_mut(|WriteBatch { bytes, writes, .. }| {
         let mut rest = bytes.as_slice();
         for QueuedWrite { socket, length, writer } in writes.drain(..) {
             let write;
             (write, rest) = rest.split_at(length);
-            if !socket.send_batched(write) {
+            if !socket.send_batched(write, SendFlags::empty()) {
                 writer.wake();
             }
         }

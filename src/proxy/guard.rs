@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::header::ORIGIN;
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method, StatusCode, Version};
+use http::{HeaderValue, Method, Response, StatusCode, Version};
 
 use super::account::Account;
 use super::context::ProxyContext;
@@ -32,6 +32,8 @@ pub(super) struct RequestGuard {
     pub delivered: bool,
     /// `Some` from a WebSocket's handshake until its tunnel takes it.
     pub websocket: Option<Box<Session>>,
+    /// hyper may put a `100 Continue` before the response without our knowing.
+    expects_continue: bool,
     /// Why the request did not succeed; `None` so far, or for good.
     cause: Option<Cause>,
     /// `None` while the access log is off.
@@ -50,20 +52,24 @@ impl RequestGuard {
         connection.begun.update(|begun| begun + 1);
         connection.active.update(|active| active + 1);
         let origin = summary.origin.then(|| head.headers.get(ORIGIN)).flatten();
-        Box::new(Self {
-            account: Account::new(context.services.clone()),
-            method: head.method.clone(),
-            version: head.version,
-            dialect: context.settings().dialect,
-            body_idle: context.settings().timeouts.body_idle,
-            delivered: false,
-            websocket: None,
-            cause: None,
-            log: context.services.recorder.logs().then(|| LogRecord::new(head)),
-            origin: origin.and_then(|origin| HeaderValue::from_bytes(origin.as_bytes()).ok()),
-            context,
-            connection,
-        })
+        Box::write(
+            Box::new_uninit(),
+            Self {
+                account: Account::new(context.services.clone()),
+                method: head.method.clone(),
+                version: head.version,
+                dialect: context.settings().dialect,
+                body_idle: context.settings().timeouts.body_idle,
+                delivered: false,
+                websocket: None,
+                expects_continue: summary.expects_continue,
+                cause: None,
+                log: context.services.recorder.logs().then(|| LogRecord::new(head)),
+                origin: origin.and_then(|origin| HeaderValue::from_bytes(origin.as_bytes()).ok()),
+                context,
+                connection,
+            },
+        )
     }
 
     pub(super) fn record_route(&mut self, route: &Matched<'_>) {
@@ -103,8 +109,14 @@ impl RequestGuard {
     }
 
     /// Tells the client where it stands, in a way that pages on other origins can read.
-    pub(super) fn add_headers(&self, headers: &mut HeaderMap, refusal: Option<&Refusal>) {
-        reply::add_quota_headers(headers, self.dialect, self.account.quotas(), refusal);
+    pub(super) fn add_headers<B>(&self, response: &mut Response<B>, refusal: Option<&Refusal>) {
+        let is_hypers_next = self.version != Version::HTTP_2
+            && response.status() != StatusCode::SWITCHING_PROTOCOLS
+            && !self.expects_continue
+            && self.connection.splice.is_flushed();
+        let mut lines = is_hypers_next.then(|| self.connection.extra_fields.begin()).flatten();
+        let headers = response.headers_mut();
+        reply::add_quota_headers(headers, lines.as_deref_mut(), self.dialect, self.account.quotas(), refusal);
         reply::add_cors_headers(headers, self.context.settings().cors.as_ref(), self.origin.as_ref(), self.dialect);
     }
 }

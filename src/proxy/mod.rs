@@ -63,7 +63,9 @@ pub(crate) fn handle(
         .then(|| (Rc::new(Verification::default()), context.services.clone()));
     let verification = detachable.as_ref().map(|(verification, _)| verification.clone());
 
-    let request = Box::pin(async move {
+    // Allocated first, so that the future is built where it stays. It is large, and `Box::pin` would copy it.
+    let place = Box::new_uninit();
+    let request = Box::write(place, async move {
         let outcome: Result<_, Refusal> = async {
             // Check the request, and answer it here if it is not for storage.
             let Settings { policy, login, limits, .. } = context.settings();
@@ -169,7 +171,7 @@ pub(crate) fn handle(
             poll_fn(|cx| guard.account.poll_close(cx)).await;
         }
         guard.record_status(response.status());
-        guard.add_headers(response.headers_mut(), refusal.as_ref());
+        guard.add_headers(&mut response, refusal.as_ref());
         if guard.version != Version::HTTP_2 && response.status() != StatusCode::SWITCHING_PROTOCOLS {
             let usable = !upload_goes_on && body.client.leaves_connection_usable();
             close_unless_usable(&mut response, usable, &guard);
@@ -182,6 +184,7 @@ pub(crate) fn handle(
         };
         response.map(|source| MeteredResponseBody::new(source, unsent, guard))
     });
+    let request = Box::into_pin(request);
     match detachable {
         Some((verification, services)) => Box::pin(Detachable::new(request, verification, services)),
         None => request,

@@ -5,17 +5,29 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use super::{Dialect, QuotaStatus, Refusal, ietf};
 use crate::quota::Kind;
 
-const RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
-const MAX: HeaderName = HeaderName::from_static("x-ratelimit-max");
-const LAST_RESET: HeaderName = HeaderName::from_static("x-ratelimit-last-reset");
-const REQUEST_COUNT: HeaderName = HeaderName::from_static("x-ratelimit-request-count");
-const BYTE_MAX: HeaderName = HeaderName::from_static("x-ratelimit-byte-max");
-const SENT_BYTES: HeaderName = HeaderName::from_static("x-ratelimit-sent-bytes");
-const BYTES_REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-bytes-remaining");
-const LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
-const REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
-const BUCKET: HeaderName = HeaderName::from_static("x-ratelimit-bucket");
-const GLOBAL: HeaderName = HeaderName::from_static("x-ratelimit-global");
+/// A header's name, for a map and as the start of a line.
+struct Name {
+    key: HeaderName,
+    label: &'static str,
+}
+
+macro_rules! name {
+    ($text:literal) => {
+        Name { key: HeaderName::from_static($text), label: concat!($text, ": ") }
+    };
+}
+
+const RESET: Name = name!("x-ratelimit-reset");
+const MAX: Name = name!("x-ratelimit-max");
+const LAST_RESET: Name = name!("x-ratelimit-last-reset");
+const REQUEST_COUNT: Name = name!("x-ratelimit-request-count");
+const BYTE_MAX: Name = name!("x-ratelimit-byte-max");
+const SENT_BYTES: Name = name!("x-ratelimit-sent-bytes");
+const BYTES_REMAINING: Name = name!("x-ratelimit-bytes-remaining");
+const LIMIT: Name = name!("x-ratelimit-limit");
+const REMAINING: Name = name!("x-ratelimit-remaining");
+const BUCKET: Name = name!("x-ratelimit-bucket");
+const GLOBAL: Name = name!("x-ratelimit-global");
 
 /// The names a dialect may send, for `Access-Control-Expose-Headers`.
 pub(super) fn names(dialect: Dialect) -> &'static str {
@@ -36,8 +48,10 @@ pub(super) fn names(dialect: Dialect) -> &'static str {
 }
 
 /// Describes the bucket that refused, else the first of `quotas`, replacing storage's own headers.
+/// With `lines`, numbers may be written there, as HTTP/1 has them, and not into `headers`.
 pub(crate) fn add_quota_headers<'a>(
     headers: &mut HeaderMap,
+    lines: Option<&mut Vec<u8>>,
     dialect: Dialect,
     quotas: impl Iterator<Item = QuotaStatus<'a>> + Clone,
     refusal: Option<&Refusal>,
@@ -46,40 +60,63 @@ pub(crate) fn add_quota_headers<'a>(
     let Some(main) = refuser.or_else(|| quotas.clone().next()) else { return };
     let mut main_first = std::iter::once(main).chain(quotas.filter(move |quota| quota.bucket != main.bucket));
     let requests = main.quota(Kind::Requests);
-    headers.reserve(7);
+    let has_none_to_replace = || !headers.keys().any(|name| name.as_str().starts_with("x-ratelimit-"));
+    let out = &mut Output { lines: lines.filter(|_| has_none_to_replace()), headers };
+    match &mut out.lines {
+        Some(lines) => lines.reserve(320),
+        None => out.headers.reserve(7),
+    }
     match dialect {
         Dialect::Eludris | Dialect::S3 => {
             let interval = main.usage.interval(main.limits);
-            set(headers, RESET, Some(interval.div_ceil(1000)));
-            set(headers, MAX, requests);
-            set(headers, LAST_RESET, Some(main.full_at().saturating_sub(interval) / 1000));
-            set(headers, REQUEST_COUNT, Some(main.spent(Kind::Requests)));
+            out.set(RESET, Some(interval.div_ceil(1000)));
+            out.set(MAX, requests);
+            out.set(LAST_RESET, Some(main.full_at().saturating_sub(interval) / 1000));
+            out.set(REQUEST_COUNT, Some(main.spent(Kind::Requests)));
         }
         Dialect::Fluxer => {
-            set(headers, LIMIT, requests);
-            set(headers, REMAINING, main.remaining(Kind::Requests));
-            set(headers, RESET, Some(main.full_at().div_ceil(1000)));
+            out.set(LIMIT, requests);
+            out.set(REMAINING, main.remaining(Kind::Requests));
+            out.set(RESET, Some(main.full_at().div_ceil(1000)));
             if let Ok(bucket) = HeaderValue::from_str(main.bucket) {
-                headers.insert(BUCKET, bucket);
+                out.headers.insert(BUCKET.key, bucket);
             }
             if let Some(Refusal::RateLimited { global, .. }) = refusal {
-                headers.insert(GLOBAL, HeaderValue::from_static(if *global { "true" } else { "false" }));
+                out.headers.insert(GLOBAL.key, HeaderValue::from_static(if *global { "true" } else { "false" }));
             }
         }
-        Dialect::Ietf => ietf::add_quota_headers(headers, main_first.clone(), refusal),
+        Dialect::Ietf => ietf::add_quota_headers(out.headers, main_first.clone(), refusal),
     }
     if let Some(quota) = main_first.find(|quota| quota.limits.quota.upload.is_some()) {
         let (most, sent) = (quota.quota(Kind::Upload), quota.spent(Kind::Upload));
-        set(headers, BYTE_MAX, most);
-        set(headers, SENT_BYTES, Some(sent));
+        out.set(BYTE_MAX, most);
+        out.set(SENT_BYTES, Some(sent));
         let others = main_first.filter_map(|other| other.remaining(Kind::Upload));
-        set(headers, BYTES_REMAINING, most.map(|most| others.fold(most - sent, u64::min)));
+        out.set(BYTES_REMAINING, most.map(|most| others.fold(most - sent, u64::min)));
     }
 }
 
-fn set(headers: &mut HeaderMap, name: HeaderName, number: Option<u64>) {
-    match number {
-        Some(number) => headers.insert(name, number.into()),
-        None => headers.remove(name),
-    };
+struct Output<'a> {
+    headers: &'a mut HeaderMap,
+    lines: Option<&'a mut Vec<u8>>,
+}
+
+impl Output<'_> {
+    #[inline(always)]
+    fn set(&mut self, name: Name, number: Option<u64>) {
+        match (&mut self.lines, number) {
+            (Some(lines), Some(number)) => {
+                lines.extend_from_slice(name.label.as_bytes());
+                end_line(lines, number);
+            }
+            (Some(_), None) => {}
+            (None, Some(number)) => drop(self.headers.insert(name.key, number.into())),
+            (None, None) => drop(self.headers.remove(name.key)),
+        }
+    }
+}
+
+fn end_line(lines: &mut Vec<u8>, number: u64) {
+    lines.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+    lines.extend_from_slice(b"\r\n");
 }

@@ -55,9 +55,9 @@ async fn leave_to_successor(admin: Arc<Admin>, listener: Arc<TcpListener>, accep
     admin.note_successor();
     accepting.abort();
     _ = accepting.await;
-    if let Some(listener) = Arc::into_inner(listener) {
+    if let Some(Ok(acceptor)) = Arc::into_inner(listener).map(|listener| Acceptor::new(listener.into_std()?)) {
         let adopt = |tcp, _| TcpStream::from_std(tcp).into_iter().for_each(|tcp| admin.adopt(tcp));
-        handover::leave(Acceptor::new(listener), adopt).await;
+        handover::leave(acceptor, adopt).await;
     }
     tracing::info!("the admin port is left to the other process");
     _ = timeout(IDLE_GRACE, admin.connections_closed()).await;

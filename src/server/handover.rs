@@ -31,9 +31,10 @@ pub(super) async fn leave(mut acceptor: Acceptor, mut serve: impl FnMut(TcpStrea
         _ = syn_block::lift(&SockRef::from(&tcp));
         serve(tcp, address);
     };
-    match syn_block::impose(&SockRef::from(&acceptor.listener)).and_then(|()| acceptor.listener.local_addr()) {
+    match syn_block::impose(&acceptor.listener()).and_then(|()| acceptor.listener().local_addr()) {
         Ok(address) => {
-            let mut handshakes = pin!(timeout(HANDSHAKE_TIME, wait_for_handshakes(address.port())));
+            let port = address.as_socket().map_or(0, |address| address.port());
+            let mut handshakes = pin!(timeout(HANDSHAKE_TIME, wait_for_handshakes(port)));
             loop {
                 tokio::select! {
                     accepted = acceptor.accept() => serve(accepted),
@@ -43,7 +44,7 @@ pub(super) async fn leave(mut acceptor: Acceptor, mut serve: impl FnMut(TcpStrea
         }
         Err(error) => tracing::warn!("cannot hold back new connections, so one that arrives now may be reset: {error}"),
     }
-    listener::close(acceptor.listener).into_iter().for_each(serve);
+    listener::close(acceptor).into_iter().for_each(serve);
 }
 
 /// Never completes if the system does not tell.
@@ -80,7 +81,10 @@ mod tests {
         syn_block::impose(&SockRef::from(&listener)).unwrap();
         let late = TcpStream::connect_timeout(&address, Duration::from_millis(100));
         assert_eq!(late.unwrap_err().kind(), io::ErrorKind::TimedOut);
-        let queued: Vec<_> = listener::close(listener).iter().map(|(tcp, _)| tcp.peer_addr().unwrap()).collect();
+        let queued: Vec<_> = listener::close(Acceptor::new(listener.into_std().unwrap()).unwrap())
+            .iter()
+            .map(|(tcp, _)| tcp.peer_addr().unwrap())
+            .collect();
         assert_eq!(queued, [early.local_addr().unwrap()]);
     }
 }

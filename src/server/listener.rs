@@ -1,12 +1,13 @@
 //! Listening sockets.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, TcpStream};
+use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
+use std::os::fd::OwnedFd;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use socket2::{Domain, Socket, Type};
-use tokio::net::TcpListener;
+use socket2::{Domain, SockRef, Socket, Type};
+use tokio::io::Interest;
 use tokio::time::{Instant, sleep_until};
 
 use super::Cause;
@@ -36,6 +37,8 @@ impl Bound {
             let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
             socket.set_reuse_address(true)?;
             socket.set_nonblocking(true)?;
+            // Connections inherit it.
+            socket.set_tcp_nodelay(true)?;
             if reuse_port {
                 #[cfg(any(target_os = "illumos", target_os = "solaris"))]
                 return Err(io::Error::other("this system has no reuse_port"));
@@ -54,36 +57,47 @@ impl Bound {
 
     pub(super) fn listen(self) -> Result<TcpListener, Cause> {
         let Self { socket, key, address } = self;
-        let listener = socket.listen(BACKLOG).and_then(|()| TcpListener::from_std(socket.into()));
-        listener.map_err(|source| Cause::Listen { key, address, source })
+        socket.listen(BACKLOG).map(|()| socket.into()).map_err(|source| Cause::Listen { key, address, source })
     }
 }
 
-/// Closes `listener`, and returns the connections in its queue, which would otherwise be reset.
-pub(super) fn close(listener: TcpListener) -> Vec<(TcpStream, IpAddr)> {
-    let Ok(listener) = listener.into_std() else { return Vec::new() };
+/// Closes the listener, and returns the connections in its queue, which would otherwise be reset.
+pub(super) fn close(acceptor: Acceptor) -> Vec<(TcpStream, IpAddr)> {
     let mut queued = Vec::new();
     for _ in 0..=BACKLOG {
-        match listener.accept() {
-            Ok((tcp, peer)) => queued.push((tcp, peer.ip())),
+        match accept(&acceptor.listener()) {
+            Ok(accepted) => queued.push(accepted),
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(_) => break,
         }
     }
-    drop(listener);
-    queued.retain(|(tcp, _)| tcp.set_nonblocking(true).is_ok());
     queued
 }
 
+fn accept(listener: &Socket) -> io::Result<(TcpStream, IpAddr)> {
+    let (socket, peer) = cfg_select! {
+        target_os = "linux" => listener.accept4((rustix::net::SocketFlags::NONBLOCK | rustix::net::SocketFlags::CLOEXEC).bits() as i32)?,
+        _ => listener.accept().and_then(|accepted| accepted.0.set_nonblocking(true).map(|()| accepted))?,
+    };
+    Ok((socket.into(), peer.as_socket().ok_or(io::ErrorKind::ConnectionAborted)?.ip()))
+}
+
 pub(super) struct Acceptor {
-    pub listener: TcpListener,
+    /// Held as a stream, which can say that it is readable. tokio's listener would register each connection with
+    /// this runtime, only for its worker to do so again.
+    listener: tokio::net::TcpStream,
     paused_until: Option<Instant>,
     complained_at: Option<Instant>,
 }
 
 impl Acceptor {
-    pub(super) fn new(listener: TcpListener) -> Self {
-        Self { listener, paused_until: None, complained_at: None }
+    pub(super) fn new(listener: TcpListener) -> io::Result<Self> {
+        let listener = tokio::net::TcpStream::from_std(OwnedFd::from(listener).into())?;
+        Ok(Self { listener, paused_until: None, complained_at: None })
+    }
+
+    pub(super) fn listener(&self) -> SockRef<'_> {
+        SockRef::from(&self.listener)
     }
 
     /// Waits out a shortage of descriptors instead of spinning on it. Safe to cancel.
@@ -93,7 +107,7 @@ impl Acceptor {
                 sleep_until(until).await;
                 self.paused_until = None;
             }
-            match self.listener.accept().await.and_then(|(tcp, peer)| Ok((tcp.into_std()?, peer.ip()))) {
+            match self.listener.async_io(Interest::READABLE, || accept(&self.listener())).await {
                 Ok(accepted) => return accepted,
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => self.pause(&error),

@@ -4,6 +4,7 @@ mod admin_port;
 mod banner;
 mod connection;
 mod connection_limiter;
+mod dispatcher;
 mod handover;
 mod http1;
 mod http2;

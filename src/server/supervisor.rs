@@ -1,28 +1,26 @@
-//! The main thread: hands out connections, reloads, and winds everything down.
+//! The main thread: starts the workers, reloads, and winds everything down.
 
 use std::io::Write;
-use std::net::{IpAddr, TcpStream};
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use futures_util::future::OptionFuture;
+use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::{JoinError, JoinHandle};
 use tokio::time::MissedTickBehavior;
 
 use super::admin_port::AdminPort;
-use super::connection_limiter::ConnectionLimiter;
-use super::listener::{Acceptor, Bound};
+use super::dispatcher::{Accepting, Dispatcher};
+use super::listener::Bound;
 use super::reload::{Loaded, ReloadError, Reloader, RestartOnlySettings, Trigger};
 use super::signals::{Command, Signals};
 use super::watcher::LOOK_INTERVAL;
-use super::worker::{Accepted, DrainMode, Message, WorkerHandle};
+use super::worker::{DrainMode, Message, WorkerHandle};
 use super::{Cause, LOG_FLUSH_TIMEOUT, handover, systemd};
 use crate::admin::Admin;
 use crate::config::Config;
 use crate::ledger::Ledger;
-use crate::net::tls::ServerTls;
 use crate::proxy::ConfigSnapshot;
 use crate::telemetry::Telemetry;
 
@@ -34,17 +32,16 @@ pub(super) struct Supervisor {
     watch: bool,
     restart_only: RestartOnlySettings,
     snapshot: watch::Sender<Arc<ConfigSnapshot>>,
-    tls: Option<ServerTls>,
     ledger: Ledger,
     telemetry: Arc<Telemetry>,
     admin: Option<AdminPort>,
-    limiter: Arc<ConnectionLimiter>,
+    dispatcher: Arc<Dispatcher>,
     workers: Vec<WorkerHandle>,
     signals: Signals,
 }
 
 impl Supervisor {
-    pub(super) async fn start(config: Config) -> Result<(Self, Acceptor), Cause> {
+    pub(super) async fn start(config: Config) -> Result<(Self, Accepting), Cause> {
         let signals = Signals::new()?;
         let restart_only = RestartOnlySettings::of(&config);
         let reloader = Reloader::new(&config);
@@ -62,14 +59,15 @@ impl Supervisor {
         }
         let snapshot = watch::Sender::new(Arc::new(ConfigSnapshot::new(config.proxy, &telemetry, None)?));
         let spawn = |index| WorkerHandle::spawn(index, snapshot.subscribe(), ledger.clone(), telemetry.recorder());
-        let workers = (0..restart_only.workers).map(spawn).collect::<Result<_, _>>()?;
+        let workers: Vec<_> = (0..restart_only.workers).map(spawn).collect::<Result<_, _>>()?;
         if restart_only.reuse_port {
             // The old process has been serving while we loaded.
             ledger.catch_up().await;
         }
         telemetry.reloads.succeeded(SystemTime::now(), config.tls.as_ref().and_then(|tls| tls.expiry));
-        let acceptor = Acceptor::new(public.listen()?);
-        let admin = private.map(Bound::listen).transpose()?.zip(config.admin).map(|(listener, settings)| {
+        let listener = public.listen()?;
+        let private = private.map(|bound| Ok::<_, Cause>(TcpListener::from_std(bound.listen()?)?)).transpose()?;
+        let admin = private.zip(config.admin).map(|(listener, settings)| {
             let admin = Admin::new(ledger.clone(), telemetry.clone(), policy, settings.api_key.as_deref());
             AdminPort::open(admin, listener)
         });
@@ -77,40 +75,41 @@ impl Supervisor {
         let current = snapshot.subscribe();
         tokio::spawn(ledger.clone().maintain_tiers(move || !current.borrow().settings.policy.tiers().is_empty()));
 
+        let dispatcher = Dispatcher::new(&workers, snapshot.subscribe(), config.tls.map(|tls| tls.config));
         let _ = std::io::stderr().write_all(banner.as_bytes());
+        let accepting = dispatcher.clone().start(listener)?;
         systemd::ready("serving");
-        let (limiter, watch, tls) = (ConnectionLimiter::new(restart_only.workers), config.watch, config.tls);
+        let watch = config.watch;
         let supervisor =
-            Self { reloader, watch, restart_only, snapshot, tls, ledger, telemetry, admin, limiter, workers, signals };
-        Ok((supervisor, acceptor))
+            Self { reloader, watch, restart_only, snapshot, ledger, telemetry, admin, dispatcher, workers, signals };
+        Ok((supervisor, accepting))
     }
 
-    pub(super) async fn run(mut self, mut acceptor: Acceptor) -> Result<(), Cause> {
-        self.serve(&mut acceptor).await;
+    pub(super) async fn run(mut self, accepting: Accepting) -> Result<(), Cause> {
+        self.serve().await;
         systemd::stopping();
         if let Some(port) = &mut self.admin {
             port.begin_shutdown(self.restart_only.reuse_port).await;
         }
         let delay = self.snapshot.borrow().settings.timeouts.shutdown_delay;
         if !delay.is_zero() {
-            self.serve_for(delay, &mut acceptor).await;
+            tracing::info!("shutting down: serving goes on for {}", humantime::format_duration(delay));
+            // Another signal ends the delay.
+            _ = tokio::time::timeout(delay, self.signals.stop()).await;
         }
         // With either setting, clients are expected to be sending still.
-        let drain_mode = match self.restart_only.reuse_port || !delay.is_zero() {
-            true => {
-                handover::leave(acceptor, |tcp, address| self.hand_out(tcp, address)).await;
+        let drain_mode = match accepting.stop().await.filter(|_| self.restart_only.reuse_port || !delay.is_zero()) {
+            Some(acceptor) => {
+                handover::leave(acceptor, |tcp, address| self.dispatcher.hand_out(tcp, address)).await;
                 DrainMode::AwaitRequest
             }
-            false => {
-                drop(acceptor);
-                DrainMode::Close
-            }
+            None => DrainMode::Close,
         };
         self.drain(drain_mode).await
     }
 
     /// Until it is told to stop.
-    async fn serve(&mut self, acceptor: &mut Acceptor) {
+    async fn serve(&mut self) {
         let mut reloading = None;
         let mut next_reload = None;
         let mut looks = tokio::time::interval(LOOK_INTERVAL);
@@ -118,7 +117,6 @@ impl Supervisor {
         let mut trigger = Trigger::Signal;
         loop {
             tokio::select! {
-                (tcp, address) = acceptor.accept() => self.hand_out(tcp, address),
                 command = self.signals.next() => match command {
                     Command::Reload => next_reload = Some(Trigger::Signal),
                     Command::Stop => return,
@@ -135,28 +133,6 @@ impl Supervisor {
                 trigger = next;
                 reloading = Some(self.begin_reload(trigger));
             }
-        }
-    }
-
-    /// Another signal ends the `delay`.
-    async fn serve_for(&mut self, delay: Duration, acceptor: &mut Acceptor) {
-        tracing::info!("shutting down: serving goes on for {}", humantime::format_duration(delay));
-        let mut end = pin!(tokio::time::sleep(delay));
-        loop {
-            tokio::select! {
-                (tcp, address) = acceptor.accept() => self.hand_out(tcp, address),
-                () = self.signals.stop() => return,
-                () = &mut end => return,
-            }
-        }
-    }
-
-    fn hand_out(&self, tcp: TcpStream, address: IpAddr) {
-        let snapshot = self.snapshot.borrow();
-        if let Some(permit) = self.limiter.acquire(&snapshot.settings.policy.peer(address), &snapshot.settings.limits) {
-            let worker = &self.workers[permit.worker];
-            let tls = self.tls.as_ref().map(|tls| tls.config.clone());
-            worker.send(Message::Serve(Accepted { tcp, address, tls, permit }));
         }
     }
 
@@ -202,16 +178,17 @@ impl Supervisor {
         }
         self.telemetry.set_log_format(loaded.access_log);
         self.telemetry.reloads.succeeded(SystemTime::now(), loaded.tls.as_ref().and_then(|tls| tls.expiry));
-        (self.watch, self.tls) = (loaded.watch, loaded.tls);
+        self.watch = loaded.watch;
+        self.dispatcher.tls.store(loaded.tls.map(|tls| tls.config));
         self.snapshot.send_replace(Arc::new(loaded.snapshot));
-        self.workers.iter().for_each(|worker| worker.send(Message::Refresh));
+        self.workers.iter().for_each(|worker| worker.inbox.send(Message::Refresh));
         tracing::info!("configuration reloaded");
     }
 
     /// Another signal, like the end of `timeouts.drain`, aborts what is left.
     async fn drain(mut self, drain_mode: DrainMode) -> Result<(), Cause> {
         let time = self.snapshot.borrow().settings.timeouts.drain;
-        self.workers.iter().for_each(|worker| worker.send(Message::Drain(drain_mode)));
+        self.workers.iter().for_each(|worker| worker.inbox.send(Message::Drain(drain_mode)));
         tracing::info!("draining: requests in flight have {} to finish", humantime::format_duration(time));
         let stopped = || futures_util::future::join_all(self.workers.iter().map(WorkerHandle::stopped));
         let finished = tokio::select! {
@@ -220,7 +197,7 @@ impl Supervisor {
         };
         if !finished {
             tracing::warn!("aborting the requests that are left");
-            self.workers.iter().for_each(|worker| worker.send(Message::Abort));
+            self.workers.iter().for_each(|worker| worker.inbox.send(Message::Abort));
             stopped().await;
         }
         self.workers.into_iter().for_each(WorkerHandle::join);

@@ -9,7 +9,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use rustls::ServerConfig;
-use tokio::runtime::Builder;
+use tokio::runtime::{Builder, Handle};
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::task::JoinSet;
 
@@ -52,9 +52,20 @@ pub(super) enum Message {
     Abort,
 }
 
+/// Bounded by the limiter: every connection in it holds a permit.
+#[derive(Clone)]
+pub(super) struct Inbox(mpsc::UnboundedSender<Message>);
+
+impl Inbox {
+    /// A worker that has stopped has no use for messages.
+    pub(super) fn send(&self, message: Message) {
+        let _ = self.0.send(message);
+    }
+}
+
 pub(super) struct WorkerHandle {
-    /// Bounded by the limiter: every connection in it holds a permit.
-    inbox: mpsc::UnboundedSender<Message>,
+    pub inbox: Inbox,
+    pub runtime: Handle,
     thread: JoinHandle<()>,
 }
 
@@ -68,20 +79,15 @@ impl WorkerHandle {
         let (inbox, messages) = mpsc::unbounded_channel();
         let mut builder = Builder::new_current_thread();
         builder.on_thread_park(net::delay_before_park).max_blocking_threads(DISK_THREADS);
-        let thread = net::spawn_runtime(format!("worker-{index}"), builder, move |runtime| {
+        let (thread, runtime) = net::spawn_runtime(format!("worker-{index}"), builder, move |runtime| {
             runtime.block_on(async { Worker::new(snapshots, ledger.for_worker(), recorder).run(messages).await });
             runtime.shutdown_timeout(SETTLING_TIME);
         })?;
-        Ok(Self { inbox, thread })
-    }
-
-    /// A worker that has stopped has no use for messages.
-    pub(super) fn send(&self, message: Message) {
-        let _ = self.inbox.send(message);
+        Ok(Self { inbox: Inbox(inbox), runtime, thread })
     }
 
     pub(super) async fn stopped(&self) {
-        self.inbox.closed().await;
+        self.inbox.0.closed().await;
     }
 
     pub(super) fn join(self) {

@@ -37,7 +37,7 @@ WORKERS = 2
 # Long enough that a busy machine is not taken for an outage, which the checker would not know about.
 REDIS_TIMEOUT = 2
 # What an instance keeps for reuse once it has needed it.
-POOLED = {"pipe descriptors": WORKERS * 8 * 2, "connections to Redis": WORKERS + 1}
+POOLED = {"pipe descriptors": WORKERS * 8 * 2, "connections to Redis": WORKERS + 1, "netlink sockets": WORKERS}
 
 
 class Instance:
@@ -69,13 +69,17 @@ class Instance:
         """Descriptors and threads as the kernel lists them, and tasks as the instance counts them."""
         process = Path(f"/proc/{self.gate.pid}")
         sockets = map(str.split, (process / "net/tcp").read_text().splitlines())
-        to_redis = {f"socket:[{row[9]}]" for row in sockets if row[2].endswith(f":{redis_port:04X}")}
+        kinds = {
+            f"socket:[{row[9]}]": "connections to Redis" for row in sockets if row[2].endswith(f":{redis_port:04X}")
+        }
+        netlink = (process / "net/netlink").read_text().splitlines()
+        kinds |= {f"socket:[{row.split()[-1]}]": "netlink sockets" for row in netlink}
         held = Counter({"threads": len(os.listdir(process / "task"))})
         for descriptor in (process / "fd").iterdir():
             with contextlib.suppress(FileNotFoundError):
                 name = os.readlink(descriptor)
                 other = "pipe descriptors" if name.startswith("pipe:") else "other descriptors"
-                held["connections to Redis" if name in to_redis else other] += 1
+                held[kinds.get(name, other)] += 1
         held.update({name: self.gauge(name) for name in ("connections", "uploads_in_flight")})
         return held
 

@@ -21,7 +21,6 @@ use bytes::Bytes;
 use compact_str::CompactString;
 use http::StatusCode;
 use hyper::body::Frame;
-use smallvec::SmallVec;
 
 use super::head::DeclaredSize;
 use super::state::Services;
@@ -62,7 +61,7 @@ pub(super) struct Verification {
 pub(super) struct Account {
     services: Rc<Services>,
     client: CompactString,
-    reservations: SmallVec<[Reservation; 1]>,
+    reservations: Vec<Reservation>,
     /// Body bytes that have gone on to storage and to the client.
     passed: Amounts,
     /// The response being metered is storage's answer to a write.
@@ -86,7 +85,7 @@ impl Account {
         Self {
             services,
             client: CompactString::default(),
-            reservations: SmallVec::new(),
+            reservations: Vec::new(),
             passed: Amounts::default(),
             wrote: false,
             charging: Amounts::default(),
@@ -109,7 +108,8 @@ impl Account {
         let unverified = verification.is_some();
         self.verification = verification;
         self.client.clone_from(client);
-        counters.for_each(|applied| self.reservations.push(Reservation::new(applied, unverified)));
+        self.reservations.reserve_exact(counters.size_hint().1.unwrap_or(0));
+        self.reservations.extend(counters.map(|applied| Reservation::new(applied, unverified)));
     }
 
     /// Has the ledger remember the tier of the client, without a call of its own if the client has a counter.

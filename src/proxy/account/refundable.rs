@@ -24,7 +24,7 @@ struct RefundableCharge {
 pub(super) struct RefundableCharges {
     charged: Amounts,
     /// The one charged last comes last.
-    charges: SmallVec<[RefundableCharge; 2]>,
+    charges: SmallVec<[RefundableCharge; 1]>,
 }
 
 impl RefundableCharges {

@@ -8,6 +8,7 @@ use std::time::Duration;
 use http::HeaderValue;
 use http::request::Parts;
 
+use super::extra_fields::ExtraFields;
 use super::inline_waker::InlineWaker;
 use super::read_buffers::ReadBuffers;
 use super::snapshot::ConfigSnapshot;
@@ -44,6 +45,7 @@ pub(crate) struct ClientConnection {
     /// Why the connection is one too many, if it is.
     pub over_limit: Option<&'static str>,
     pub splice: SpliceHooks,
+    pub extra_fields: ExtraFields,
     /// What an HTTP/1 connection and its request are polled with.
     pub waker: InlineWaker,
 
@@ -53,6 +55,8 @@ pub(crate) struct ClientConnection {
     pub received: Cell<u64>,
     /// By the HTTP/1 stream: the value `begun` will have for the first request with a `#` in its target.
     pub first_fragment: Cell<Option<u64>>,
+    /// By the HTTP/1 stream: hyper waits for the rest of a head that has too many fields for it.
+    pub outgrew_hyper: Cell<bool>,
     /// By the HTTP/2 stream: heads that h2 has read.
     pub streams_opened: Cell<u64>,
     /// By the HTTP/2 stream: how often it has put off reading, because it was backed up.
@@ -96,11 +100,13 @@ impl ClientConnection {
             socket,
             over_limit,
             splice: SpliceHooks::default(),
+            extra_fields: ExtraFields::default(),
             waker: InlineWaker::new(),
             proxy_header,
             speaks_http2: Cell::new(false),
             received: Cell::new(0),
             first_fragment: Cell::new(None),
+            outgrew_hyper: Cell::new(false),
             streams_opened: Cell::new(0),
             reads_put_off: Cell::new(0),
             begun: Cell::new(0),

@@ -1,6 +1,7 @@
 //! What outlives a request.
 
 mod connection;
+mod extra_fields;
 mod inline_waker;
 mod read_buffers;
 mod services;

@@ -101,13 +101,17 @@ impl SpliceHooks {
     }
 
     /// Notes that there is something for hyper to write or to flush.
-    pub(in crate::proxy) fn expect_flush(&self) {
+    pub(crate) fn expect_flush(&self) {
         self.unflushed.set(true);
+    }
+
+    pub(crate) fn is_flushed(&self) -> bool {
+        !self.unflushed.get()
     }
 
     /// Ready when all that `expect_flush` announced has been written to the socket.
     pub(in crate::proxy) fn poll_flushed(&self, cx: &Context<'_>) -> Poll<()> {
-        if !self.unflushed.get() {
+        if self.is_flushed() {
             return Poll::Ready(());
         }
         self.flush_waiter.set(Some(cx.waker().clone()));

@@ -1,13 +1,18 @@
-//! Finds a `#` in a request's target.
+//! Looks at request heads before hyper does, for two things.
 //!
-//! hyper cuts the target off there, so `DELETE /dir/#x` would delete `/dir/`, and it keeps no trace of
-//! having done so. This follows the framing of what hyper reads just far enough to know where each
-//! request line is. It checks nothing else: hyper closes the connection at anything that is ambiguous.
+//! A `#` in a target: hyper cuts the target off there, so `DELETE /dir/#x` would delete `/dir/`, and it keeps no
+//! trace of having done so. And a request that may have more fields than hyper has room for by default.
+//!
+//! This follows the framing just far enough to know where each head is. It checks nothing: hyper closes the
+//! connection at anything that is ambiguous.
 
 use memchr::memchr;
 
 /// Of a line that spans reads only the start is kept, which is where a length would be.
 const LONGEST_LINE: usize = 256;
+
+/// A little below hyper's default limit of 100.
+const MANY_FIELDS: usize = 96;
 
 #[derive(Clone, Copy, Default)]
 enum State {
@@ -22,21 +27,30 @@ enum State {
 }
 
 #[derive(Default)]
-pub(super) struct FragmentFinder {
+pub(super) struct Scanner {
     state: State,
-    /// Request lines that have ended.
+    /// Request lines that have ended, and the fields after the last.
     requests: u64,
+    fields: usize,
     partial: Vec<u8>,
 }
 
-impl FragmentFinder {
+#[derive(Debug, Default, PartialEq)]
+pub(super) struct Findings {
+    /// The number, from 1, of the first request that has a `#`. It ends the search.
+    pub fragment: Option<u64>,
+    /// The first line feed in a head that turns out to have many fields, or to allow trailers.
+    pub many_fields_at: Option<usize>,
+}
+
+impl Scanner {
     /// For input that starts after the connection's first `requests`.
     pub(super) fn after(requests: u64) -> Self {
         Self { requests, ..Self::default() }
     }
 
-    /// The number, from 1, of the first request that has a `#` within `input`. It ends the search.
-    pub(super) fn scan(&mut self, mut input: &[u8]) -> Option<u64> {
+    pub(super) fn scan(&mut self, all: &[u8]) -> Findings {
+        let (mut input, mut found) = (all, Findings::default());
         while !input.is_empty() {
             if let State::Body(remaining) | State::ChunkData(remaining) = &mut self.state {
                 let count = (*remaining).min(input.len() as u64);
@@ -52,19 +66,29 @@ impl FragmentFinder {
             let end = memchr(b'\n', input);
             let mut line = &input[..end.unwrap_or(input.len())];
             if matches!(self.state, State::RequestLine) && memchr(b'#', line).is_some() {
-                return Some(self.requests + 1);
+                return Findings { fragment: Some(self.requests + 1), ..found };
             }
             if end.is_none() || !self.partial.is_empty() {
                 keep_start(&mut self.partial, line);
                 line = &self.partial;
             }
-            input = &input[end? + 1..];
+            let Some(end) = end else { break };
+            input = &input[end + 1..];
             let next = self.state.after_line(line.strip_suffix(b"\r").unwrap_or(line));
-            self.requests += u64::from(matches!((self.state, next), (State::RequestLine, State::Fields(_))));
+            match (self.state, next) {
+                (State::RequestLine, State::Fields(_)) => (self.requests, self.fields) = (self.requests + 1, 0),
+                (_, State::Fields(length)) => {
+                    self.fields += 1;
+                    if self.fields >= MANY_FIELDS || length.is_none() {
+                        found.many_fields_at.get_or_insert(all.len() - input.len() - 1);
+                    }
+                }
+                _ => {}
+            }
             self.state = next;
             self.partial.clear();
         }
-        None
+        found
     }
 }
 
@@ -120,8 +144,18 @@ mod tests {
     const DECOY: &str = "\r\n\r\nGET /in#body HTTP/1.1\r\n\r\n";
 
     fn find_in_pieces(input: &str, size: usize) -> Option<u64> {
-        let mut finder = FragmentFinder::default();
-        input.as_bytes().chunks(size).find_map(|piece| finder.scan(piece))
+        let mut scanner = Scanner::default();
+        input.as_bytes().chunks(size).find_map(|piece| scanner.scan(piece).fragment)
+    }
+
+    #[test]
+    fn many_fields_are_counted_for_each_head_and_a_chunked_body_may_bring_more() {
+        let at = |input: &str| Scanner::default().scan(input.as_bytes()).many_fields_at;
+        let start = format!("GET / HTTP/1.1\r\n{}", "a: b\r\n".repeat(MANY_FIELDS - 1));
+        assert_eq!(at(&format!("{start}\r\n{start}\r\n")), None);
+        assert_eq!(at(&format!("{start}a: b\r\nc: d\r\n\r\n")), Some(start.len() + "a: b\r".len()));
+        let chunked = "PUT / HTTP/1.1\r\nTransfer-Encoding: chunked\r";
+        assert_eq!(at(&format!("{chunked}\n\r\n0\r\n\r\n")), Some(chunked.len()));
     }
 
     #[test]

@@ -7,9 +7,10 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
+use smallvec::SmallVec;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::fragments::FragmentFinder;
+use super::scanner::Scanner;
 use crate::net::Stream;
 use crate::proxy::ClientConnection;
 use crate::server::http2::PREFACE;
@@ -17,16 +18,25 @@ use crate::server::http2::PREFACE;
 /// Gives a new hyper connection a request to which the waiting response can be the answer.
 const STAND_IN: &[u8] = b"PUT / HTTP/1.1\r\nte: trailers\r\n\r\n";
 
+/// Whether hyper has room for many fields. That costs it time on every head, so it is given only when it is needed.
+enum FieldRoom {
+    Default,
+    /// The rest of a head is kept from a hyper that would refuse it.
+    Outgrown(Bytes),
+    Ample,
+}
+
 pub(super) struct Http1Stream {
-    pub inner: Stream,
+    inner: Stream,
     client: Rc<ClientConnection>,
-    /// What is left of [`STAND_IN`], which is read before anything else.
-    stand_in: &'static [u8],
+    /// What a new hyper reads before anything else: [`STAND_IN`], or what the last one left.
+    replay: Bytes,
+    room: FieldRoom,
     /// While what has come so far may be the start of HTTP/2's preface, how much that is.
     preface: Option<usize>,
-    fragments: FragmentFinder,
-    /// Interim responses that are partly written, so that nothing else may be.
-    interim: Bytes,
+    scanner: Scanner,
+    /// Interim responses or extra fields that are partly written, so that nothing else may be.
+    unwritten: Bytes,
 }
 
 impl Http1Stream {
@@ -34,18 +44,43 @@ impl Http1Stream {
         Self {
             inner,
             client,
-            stand_in: &[],
+            replay: Bytes::new(),
+            room: FieldRoom::Default,
             preface: Some(0),
-            fragments: FragmentFinder::default(),
-            interim: Bytes::new(),
+            scanner: Scanner::default(),
+            unwritten: Bytes::new(),
         }
     }
 
     /// Prepares for a new hyper connection, after a body has gone past the last one.
     pub(super) fn restart(&mut self) {
         self.client.splice.restart();
-        self.stand_in = STAND_IN;
-        self.fragments = FragmentFinder::after(self.client.begun.get());
+        self.replay = Bytes::from_static(STAND_IN);
+        self.scanner = Scanner::after(self.client.begun.get());
+    }
+
+    pub(super) fn needs_many_fields(&self) -> bool {
+        !matches!(self.room, FieldRoom::Default)
+    }
+
+    /// Prepares for a hyper with room for many fields. The last one had `buffered` the start of a head.
+    pub(super) fn make_room(&mut self, buffered: Bytes) {
+        self.replay = self.take_unread(buffered);
+        self.client.outgrew_hyper.set(false);
+    }
+
+    /// The client's stream, and all that has been read from it since the start of what hyper had `buffered`.
+    pub(super) fn into_parts(mut self, buffered: Bytes) -> (Stream, Bytes) {
+        let unread = self.take_unread(buffered);
+        (self.inner, unread)
+    }
+
+    fn take_unread(&mut self, buffered: Bytes) -> Bytes {
+        match std::mem::replace(&mut self.room, FieldRoom::Ample) {
+            FieldRoom::Outgrown(withheld) => [buffered, withheld].concat().into(),
+            _ if self.replay.is_empty() => buffered,
+            _ => [buffered, std::mem::take(&mut self.replay)].concat().into(),
+        }
     }
 
     /// hyper tells HTTP/2 from a bad HTTP/1 request only if its first read has the whole preface.
@@ -67,10 +102,11 @@ impl Http1Stream {
         }
     }
 
-    fn poll_interim(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while !self.interim.is_empty() {
-            let count = ready!(Pin::new(&mut self.inner).poll_write(cx, &self.interim))?;
-            self.interim.advance(count);
+    #[inline]
+    fn poll_unwritten(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.unwritten.is_empty() {
+            let count = ready!(Pin::new(&mut self.inner).poll_write(cx, &self.unwritten))?;
+            self.unwritten.advance(count);
         }
         Poll::Ready(Ok(()))
     }
@@ -79,14 +115,17 @@ impl Http1Stream {
 impl AsyncRead for Http1Stream {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let this = self.get_mut();
+        // Also when reads are withheld: splicing may begin only once all the rest is in the kernel.
+        if !this.replay.is_empty() {
+            buf.put_slice(&this.replay.split_to(this.replay.len().min(buf.remaining())));
+            return Poll::Ready(Ok(()));
+        }
         if !this.client.splice.allow_read() {
             return Poll::Pending;
         }
-        if !this.stand_in.is_empty() {
-            let (now, later) = this.stand_in.split_at(this.stand_in.len().min(buf.remaining()));
-            buf.put_slice(now);
-            this.stand_in = later;
-            return Poll::Ready(Ok(()));
+        if let FieldRoom::Outgrown(_) = this.room {
+            this.client.outgrew_hyper.set(true);
+            return Poll::Pending;
         }
         let before = buf.filled().len();
         match this.preface {
@@ -95,7 +134,19 @@ impl AsyncRead for Http1Stream {
         }
         let read = &buf.filled()[before..];
         this.client.received.update(|received| received + read.len() as u64);
-        this.client.first_fragment.update(|first| first.or_else(|| this.fragments.scan(read)));
+        if this.client.first_fragment.get().is_some() {
+            return Poll::Ready(Ok(()));
+        }
+        let found = this.scanner.scan(read);
+        this.client.first_fragment.set(found.fragment);
+        if let (Some(at), FieldRoom::Default) = (found.many_fields_at, &this.room) {
+            this.room = FieldRoom::Outgrown(Bytes::copy_from_slice(&read[at..]));
+            buf.set_filled(before + at);
+            if at == 0 {
+                // An empty read would be the end of the connection.
+                return Pin::new(this).poll_read(cx, buf);
+            }
+        }
         Poll::Ready(Ok(()))
     }
 }
@@ -110,11 +161,17 @@ impl AsyncWrite for Http1Stream {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        self.client.splice.expect_flush();
         if let Some(swallowed) = self.client.splice.swallow(bufs)? {
             return Poll::Ready(Ok(swallowed));
         }
-        ready!(self.poll_interim(cx))?;
-        Pin::new(&mut self.inner).poll_write_vectored(cx, bufs)
+        ready!(self.poll_unwritten(cx))?;
+        let Self { inner, client, unwritten, .. } = &mut *self;
+        let Some(fields) = client.extra_fields.waiting() else { return Pin::new(inner).poll_write_vectored(cx, bufs) };
+        let count = ready!(poll_write_head(inner, cx, bufs, &fields, unwritten))?;
+        drop(fields);
+        client.extra_fields.clear();
+        Poll::Ready(Ok(count))
     }
 
     /// Otherwise hyper would copy what it writes, placeholders included.
@@ -125,10 +182,10 @@ impl AsyncWrite for Http1Stream {
     /// hyper flushes the stream only once its own buffer is empty. While a request has no response
     /// yet, that is between two messages, which is where an interim response can go.
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_interim(cx))?;
+        ready!(self.poll_unwritten(cx))?;
         if !self.client.interim.borrow().is_empty() {
-            self.interim = self.client.interim.take().into();
-            ready!(self.poll_interim(cx))?;
+            self.unwritten = self.client.interim.take().into();
+            ready!(self.poll_unwritten(cx))?;
         }
         ready!(Pin::new(&mut self.inner).poll_flush(cx))?;
         self.client.splice.flushed();
@@ -137,5 +194,56 @@ impl AsyncWrite for Http1Stream {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.inner).poll_shutdown(cx)
+    }
+}
+
+/// Writes the head that `bufs` start with, with `fields` after its status line, and returns how much of `bufs` was
+/// taken. If the write ends within those two, their rest is left in `unwritten`.
+fn poll_write_head(
+    sink: &mut (impl AsyncWrite + Unpin),
+    cx: &mut Context<'_>,
+    bufs: &[IoSlice<'_>],
+    fields: &[u8],
+    unwritten: &mut Bytes,
+) -> Poll<io::Result<usize>> {
+    let head = bufs.first().filter(|head| head.starts_with(b"HTTP/1."));
+    let Some((status_line, rest)) = head.and_then(|head| Some(head.split_at(memchr::memchr(b'\n', head)? + 1))) else {
+        return Poll::Ready(Err(io::Error::other("a response's extra fields are out of step with its head")));
+    };
+    let mut all = SmallVec::<[_; 8]>::from_slice(&[status_line, fields, rest].map(IoSlice::new));
+    bufs[1..].iter().for_each(|&buf| all.push(buf));
+    let count = ready!(Pin::new(sink).poll_write_vectored(cx, &all))?;
+    if count < status_line.len() + fields.len() {
+        *unwritten = Bytes::from([status_line, fields].concat()).slice(count..);
+    }
+    Poll::Ready(Ok(count.saturating_sub(fields.len()).max(status_line.len())))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::task::Waker;
+
+    use super::*;
+
+    #[test]
+    fn extra_fields_follow_the_status_line_wherever_a_write_ends() {
+        let (head, fields, body) = ("HTTP/1.1 200 OK\r\na: 1\r\n\r\n", "b: 2\r\n", "body");
+        let whole = "HTTP/1.1 200 OK\r\nb: 2\r\na: 1\r\n\r\nbody";
+        for room in 1..=whole.len() {
+            let (mut sink, mut unwritten) = (io::Cursor::new(vec![0; room].into_boxed_slice()), Bytes::new());
+            let bufs = [head, body].map(|text| IoSlice::new(text.as_bytes()));
+            let cx = &mut Context::from_waker(Waker::noop());
+            let polled = poll_write_head(&mut sink, cx, &bufs, fields.as_bytes(), &mut unwritten);
+            let Poll::Ready(Ok(taken)) = polled else { panic!("{polled:?}") };
+            let later = [head, body].concat().split_off(taken);
+            assert_eq!([sink.get_ref(), &unwritten[..], later.as_bytes()].concat(), whole.as_bytes(), "{room}");
+        }
+    }
+
+    #[test]
+    fn extra_fields_never_go_into_a_body() {
+        let (mut sink, cx) = (Vec::new(), &mut Context::from_waker(Waker::noop()));
+        let polled = poll_write_head(&mut sink, cx, &[IoSlice::new(b"two\nlines")], b"b: 2\r\n", &mut Bytes::new());
+        assert!(matches!(polled, Poll::Ready(Err(_))) && sink.is_empty());
     }
 }

@@ -51,6 +51,7 @@ impl Dialer {
             Some(address) => TcpStream::connect(address).await?,
             None => self.connect_by_name(deadline).await?,
         };
+        tcp.set_nodelay(true)?;
         let socket = Socket::new(tcp);
         let stream = match &self.target.tls {
             Some((config, name)) => Stream::connect_tls(socket, config.clone(), name.clone())
