@@ -78,7 +78,7 @@ impl Fingerprinter {
     fn of(&self, bucket: &str, owner: &str, scope: &str) -> Fingerprint {
         let mut hasher = self.0;
         hasher.write_u64((bucket.len() as u64) << 32 | owner.len() as u64);
-        for part in [bucket, owner, scope] {
+        for part in [bucket, owner, scope].into_iter().filter(|part| !part.is_empty()) {
             hasher.write(part.as_bytes());
         }
         let hash = hasher.finish128();

@@ -8,7 +8,7 @@ use std::task::{Context, Poll};
 
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ServerConfig};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
 use super::Socket;
@@ -62,6 +62,13 @@ impl Stream {
         } else {
             self.socket.tcp.poll_read_ready(cx)
         }
+    }
+
+    /// True only if a read would wait. It asks nothing of the kernel, and arranges no wake-up.
+    pub(crate) fn is_silent(&self) -> bool {
+        self.tls.is_none()
+            && self.read_ahead.is_none()
+            && self.socket.tcp.try_io(Interest::READABLE, || Ok(())).is_err()
     }
 
     pub(crate) fn negotiated_http2(&self) -> bool {

@@ -126,7 +126,7 @@ pub(crate) fn handle(
             guard.account.admit(body.client.declared()).await?;
             body.start(&guard.account, &context.services, &head.headers, summary);
             let length = body.client.framed_length();
-            let mut request = upstream.prepare(head, summary, length, forwarding, &connection, response_timeout);
+            let mut request = upstream.prepare(&mut head, summary, length, forwarding, &connection, response_timeout);
             let sent = request.send(&mut body.metered(&mut guard.account), &context.services.recorder).await;
 
             // Refund, unless storage is still reading, and charge the download.

@@ -66,9 +66,10 @@ impl Upstream {
         }
     }
 
+    #[inline]
     pub(super) fn prepare(
         &self,
-        mut head: Parts,
+        head: &mut Parts,
         summary: HeaderSummary,
         length: Option<u64>,
         forwarding: Forwarding<'_>,
@@ -78,6 +79,7 @@ impl Upstream {
         match self {
             Upstream::Embedded(store) => {
                 let shares_connection = connection.speaks_http2.get() && connection.active.get() > 1;
+                let head = std::mem::replace(head, http::Request::new(()).into_parts().0);
                 let request = embedded::Request { head, length, timeout: response_timeout, shares_connection };
                 UpstreamRequest::Embedded(store, Box::new(request))
             }

@@ -162,7 +162,13 @@ impl Account {
     }
 
     /// Completes every ledger call in progress.
+    #[inline]
     pub(super) fn poll_idle(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let is_idle = self.settling.is_none() && Kind::ALL.iter().all(|&subject| self.charging[subject].is_none());
+        if is_idle { Poll::Ready(()) } else { self.poll_calls(cx) }
+    }
+
+    fn poll_calls(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         for subject in Kind::ALL {
             if self.charging[subject].is_some() {
                 let _ = ready!(self.poll_pending_charge(subject, cx));
@@ -177,10 +183,15 @@ impl Account {
         Poll::Ready(())
     }
 
+    #[inline]
     pub(super) fn start_settlement(&mut self, due: Due) {
-        if self.reservations.iter().all(|reservation| reservation.is_settled(due)) {
-            return;
+        if !self.reservations.iter().all(|reservation| reservation.is_settled(due)) {
+            self.ask_to_settle(due);
         }
+    }
+
+    #[inline(never)]
+    fn ask_to_settle(&mut self, due: Due) {
         let numbered = self.reservations.iter().enumerate();
         let (positions, settlements): (SmallVec<[_; 2]>, SmallVec<[_; 2]>) =
             numbered.flat_map(|(position, held)| held.settlements(due).map(move |item| (position, item))).unzip();

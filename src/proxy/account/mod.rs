@@ -307,7 +307,7 @@ impl Account {
 
     /// [`Account::poll_close`] for a caller that cannot wait. If the ledger is slow, a task finishes it.
     pub(super) fn close(&mut self) {
-        if self.poll_close(&mut Context::from_waker(Waker::noop())).is_pending() {
+        if !self.closed && self.poll_close(&mut Context::from_waker(Waker::noop())).is_pending() {
             let mut account = std::mem::replace(self, Account::new(self.services.clone()));
             tokio::task::spawn_local(poll_fn(move |cx| account.poll_close(cx)));
         }

@@ -96,11 +96,22 @@ impl<'a> Forwarding<'a> {
 
     pub(in crate::proxy) fn add_to(self, head: &mut RequestHead) {
         let peer = &self.connection.address_text;
-        let reported = self.reported.as_deref();
-        head.add(FOR, reported.and_then(|reported| reported.chain.as_ref()).unwrap_or(peer));
-        head.add(REAL_IP, reported.and_then(|reported| reported.client.as_ref()).unwrap_or(peer));
-        if !reported.is_some_and(|reported| reported.has_scheme) {
-            head.add(PROTO, &SCHEMES[usize::from(self.connection.socket.is_encrypted())]);
+        let scheme = &SCHEMES[usize::from(self.connection.socket.is_encrypted())];
+        if let Some(reported) = &self.reported {
+            head.add(FOR, reported.chain.as_ref().unwrap_or(peer));
+            head.add(REAL_IP, reported.client.as_ref().unwrap_or(peer));
+            if !reported.has_scheme {
+                head.add(PROTO, scheme);
+            }
+        } else {
+            head.add_lines(self.connection.forwarding_lines.get_or_init(|| {
+                let lines = [(FOR, peer), (REAL_IP, peer), (PROTO, scheme)];
+                lines
+                    .map(|(name, value)| [name.as_bytes(), b": ", value.as_bytes(), b"\r\n"])
+                    .as_flattened()
+                    .concat()
+                    .into()
+            }));
         }
         if let Some(host) = &self.host {
             head.add(HOST, host);

@@ -1,6 +1,6 @@
 //! One client connection, as its requests and the server's code for it both see it.
 
-use std::cell::{Cell, Ref, RefCell};
+use std::cell::{Cell, OnceCell, Ref, RefCell};
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
@@ -82,6 +82,8 @@ pub(crate) struct ClientConnection {
     pub(in crate::proxy) pinned: PinnedPools,
     /// The peer's address, for `X-Forwarded-For`.
     pub(in crate::proxy) address_text: HeaderValue,
+    /// By `Forwarding`: what every request of an untrusted peer tells storage about it.
+    pub(in crate::proxy) forwarding_lines: OnceCell<Box<[u8]>>,
     proxy_header: ProxyHeader,
     peer: RefCell<Peer>,
     peer_generation: Cell<u64>,
@@ -119,6 +121,7 @@ impl ClientConnection {
             interim: RefCell::default(),
             pinned: PinnedPools::default(),
             address_text: address_text(peer.address),
+            forwarding_lines: OnceCell::new(),
             peer: RefCell::new(peer),
             peer_generation: Cell::new(snapshot.generation),
         })

@@ -6,7 +6,7 @@
 //! This follows the framing just far enough to know where each head is. It checks nothing: hyper closes the
 //! connection at anything that is ambiguous.
 
-use memchr::memchr;
+use memchr::{memchr, memchr2};
 
 /// Of a line that spans reads only the start is kept, which is where a length would be.
 const LONGEST_LINE: usize = 256;
@@ -63,52 +63,62 @@ impl Scanner {
                 }
                 continue;
             }
-            let end = memchr(b'\n', input);
-            let mut line = &input[..end.unwrap_or(input.len())];
-            if matches!(self.state, State::RequestLine) && memchr(b'#', line).is_some() {
+            let end = match (self.state, input) {
+                (_, [b'\r', b'\n', ..]) => Some(1),
+                (State::RequestLine, _) => memchr2(b'\n', b'#', input),
+                _ => memchr(b'\n', input),
+            };
+            let Some(end) = end else {
+                keep_start(&mut self.partial, input);
+                break;
+            };
+            if input[end] == b'#' {
                 return Findings { fragment: Some(self.requests + 1), ..found };
             }
-            if end.is_none() || !self.partial.is_empty() {
-                keep_start(&mut self.partial, line);
-                line = &self.partial;
+            if self.end_line(&input[..end]) {
+                found.many_fields_at.get_or_insert(all.len() - input.len() + end);
             }
-            let Some(end) = end else { break };
             input = &input[end + 1..];
-            let next = self.state.after_line(line.strip_suffix(b"\r").unwrap_or(line));
-            match (self.state, next) {
-                (State::RequestLine, State::Fields(_)) => (self.requests, self.fields) = (self.requests + 1, 0),
-                (_, State::Fields(length)) => {
-                    self.fields += 1;
-                    if self.fields >= MANY_FIELDS || length.is_none() {
-                        found.many_fields_at.get_or_insert(all.len() - input.len() - 1);
-                    }
-                }
-                _ => {}
-            }
-            self.state = next;
-            self.partial.clear();
         }
         found
     }
-}
 
-impl State {
-    fn after_line(self, line: &[u8]) -> Self {
-        match (self, line.is_empty()) {
-            (State::RequestLine, false) => State::Fields(Some(0)),
-            (State::Fields(Some(0)) | State::Trailers, true) => State::RequestLine,
-            (State::Fields(Some(length)), true) => State::Body(length),
-            (State::Fields(None), true) => State::ChunkSize,
-            (State::Fields(Some(_)), false) if matches!(line[0], b'c' | b'C') => field(line, b"content-length:")
-                .map_or(self, |value| State::Fields(Some(number(value.trim_ascii_start(), 10)))),
-            (State::Fields(_), false) if field(line, b"transfer-encoding:").is_some() => State::Fields(None),
-            (State::ChunkSize, _) => match number(line, 16) {
-                0 => State::Trailers,
-                // With the line end after the data.
-                size => State::ChunkData(size.saturating_add(2)),
-            },
-            _ => self,
+    /// Takes the `rest` of a line, and says whether it shows that the request may have many fields.
+    #[inline]
+    fn end_line(&mut self, rest: &[u8]) -> bool {
+        let mut line = rest;
+        if !self.partial.is_empty() {
+            keep_start(&mut self.partial, rest);
+            line = &self.partial;
         }
+        let mut has_many = false;
+        match (&mut self.state, line) {
+            (State::Fields(Some(0)) | State::Trailers, b"" | b"\r") => self.state = State::RequestLine,
+            (State::Fields(length), b"" | b"\r") => self.state = length.map_or(State::ChunkSize, State::Body),
+            (State::Fields(length), _) => {
+                if let Some(value) = field(line, b"content-length:") {
+                    *length = length.map(|_| number(value.trim_ascii_start(), 10));
+                } else if field(line, b"transfer-encoding:").is_some() {
+                    *length = None;
+                }
+                self.fields += 1;
+                has_many = self.fields >= MANY_FIELDS || length.is_none();
+            }
+            (State::RequestLine, b"" | b"\r") => {}
+            (State::RequestLine, _) => {
+                (self.state, self.requests, self.fields) = (State::Fields(Some(0)), self.requests + 1, 0)
+            }
+            (State::ChunkSize, _) => {
+                self.state = match number(line, 16) {
+                    0 => State::Trailers,
+                    // With the line end after the data.
+                    size => State::ChunkData(size.saturating_add(2)),
+                }
+            }
+            _ => {}
+        }
+        self.partial.clear();
+        has_many
     }
 }
 
@@ -128,7 +138,7 @@ fn keep_start(partial: &mut Vec<u8>, more: &[u8]) {
 /// The value, if `line` starts with `name`. Setting one bit ignores the case of any name that hyper accepts.
 fn field<'a, const N: usize>(line: &'a [u8], name: &[u8; N]) -> Option<&'a [u8]> {
     let (start, value) = line.split_first_chunk::<N>()?;
-    (start.map(|byte| byte | 0x20) == *name).then_some(value)
+    (start[0] | 0x20 == name[0] && start.map(|byte| byte | 0x20) == *name).then_some(value)
 }
 
 /// The digits that `text` starts with.

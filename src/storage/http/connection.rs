@@ -35,7 +35,9 @@ impl Connection {
 
     /// Appends to `input`, and returns how much. Zero means that storage has closed.
     pub(super) fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        ready!(self.stream.poll_may_read(cx))?;
+        if self.input.capacity() == 0 {
+            ready!(self.stream.poll_may_read(cx))?;
+        }
         self.input.reserve(self.read_size);
         let count = ready!(pin!(self.stream.read_buf(&mut self.input)).poll(cx))?;
         self.read_size = (2 * count).clamp(SMALLEST_READ, LARGEST_READ);
@@ -62,11 +64,11 @@ impl Connection {
 
     /// Whether storage has neither closed nor sent a byte that no request asked for.
     pub(super) fn is_quiet(&mut self) -> bool {
+        if self.stream.is_silent() {
+            return self.input.is_empty();
+        }
         // Outside tokio's budget, or "nothing to read" might only mean "not now".
-        let heard = poll_fn(|cx| {
-            ready!(self.stream.poll_may_read(cx))?;
-            Pin::new(&mut self.stream).poll_read(cx, &mut ReadBuf::new(&mut [0]))
-        });
+        let heard = poll_fn(|cx| Pin::new(&mut self.stream).poll_read(cx, &mut ReadBuf::new(&mut [0])));
         self.input.is_empty() && unconstrained(heard).now_or_never().is_none()
     }
 }

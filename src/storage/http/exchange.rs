@@ -5,7 +5,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use http::request::Parts;
-use http::{Method, StatusCode};
+use http::{Method, StatusCode, Uri};
 use tokio::time::{Instant, timeout};
 
 use super::codec::{CodecError, HeadDecoder, RequestHead, ResponseHead};
@@ -44,13 +44,15 @@ pub(super) struct Exchange {
 }
 
 impl Exchange {
-    /// `encoded` is made from `head`, for a body of `length`.
+    /// `encoded` is made from `head`, for a body of `length`. `head` is emptied, so that it keeps no read buffer alive.
     #[inline]
-    pub(super) fn new(head: Parts, encoded: RequestHead, length: Option<u64>, timeout: Duration) -> Self {
+    pub(super) fn new(head: &mut Parts, encoded: RequestHead, length: Option<u64>, timeout: Duration) -> Self {
+        head.uri = Uri::default();
+        let spare = std::mem::take(&mut head.headers);
         Self {
-            decoder: HeadDecoder::new(head.method == Method::HEAD, head.headers).allow_upgrade(encoded.asks_upgrade),
+            decoder: HeadDecoder::new(head.method == Method::HEAD, spare).allow_upgrade(encoded.asks_upgrade),
             sender: Sender::new(encoded),
-            method: head.method,
+            method: head.method.clone(),
             length,
             timeout,
             uninvited: false,

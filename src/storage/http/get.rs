@@ -93,7 +93,7 @@ impl UrlClient {
         headers.insert(USER_AGENT, HeaderValue::from_static(AGENT));
         let (mut head, ()) = http::Request::new(()).into_parts();
         (head.uri, head.headers) = (self.path.clone(), headers);
-        let mut request = self.client.prepare(head, Some(0), unshared, self.timeout, |_| {});
+        let mut request = self.client.prepare(&mut head, Some(0), unshared, self.timeout, |_| {});
         let outcome = timeout(self.timeout, self.client.send(&mut request, &mut NoBody)).await;
         outcome.map_err(|_| StorageError::TimedOut)?.result.map_err(|ExchangeError::Storage(error)| error)
     }

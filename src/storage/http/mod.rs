@@ -84,16 +84,17 @@ impl HttpStorage {
     }
 
     /// Encodes `head` for a body of `length`, or a chunked one, with the fields that `add_fields` adds.
+    #[inline]
     pub(crate) fn prepare(
         &self,
-        head: Parts,
+        head: &mut Parts,
         length: Option<u64>,
         pinned: Option<PinnedPool>,
         response_timeout: Duration,
         add_fields: impl FnOnce(&mut RequestHead),
     ) -> Request {
         let target = self.target();
-        let mut encoded = RequestHead::new(&head, length, &target.authority, target.rewrite_host);
+        let mut encoded = RequestHead::new(head, length, &target.authority, target.rewrite_host);
         add_fields(&mut encoded);
         let exchange = Exchange::new(head, encoded, length, response_timeout);
         Request { exchange, pinned: pinned.map(|pinned| pinned.0), has_next_node: false }

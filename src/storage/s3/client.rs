@@ -157,9 +157,9 @@ impl S3Client {
     }
 
     /// The outer error is the payload's own.
-    async fn try_once<P: Payload>(&self, head: Parts, payload: &mut P) -> Result<Result<Reply, Setback>, P::Error> {
+    async fn try_once<P: Payload>(&self, mut head: Parts, payload: &mut P) -> Result<Result<Reply, Setback>, P::Error> {
         let (http, is_get) = (&self.connections.http, head.method == Method::GET);
-        let mut request = http.prepare(head, Some(payload.length()), None, self.timeout, |_| {});
+        let mut request = http.prepare(&mut head, Some(payload.length()), None, self.timeout, |_| {});
         let outcome = http.send(&mut request, payload).await;
         // After a failure nobody knows how much was written, so all that was handed over may have arrived.
         let was_sent = payload.given() == payload.length();

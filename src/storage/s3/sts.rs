@@ -77,7 +77,7 @@ impl WebIdentity {
         let (mut head, ()) = http::Request::new(()).into_parts();
         head.method = Method::POST;
         head.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/x-www-form-urlencoded"));
-        let mut request = client.prepare(head, Some(form.len() as u64), None, TIMEOUT, |_| {});
+        let mut request = client.prepare(&mut head, Some(form.len() as u64), None, TIMEOUT, |_| {});
         let outcome = client.send(&mut request, &mut Buffered::document(&form)).await;
         let (head, body) = outcome.result.map_err(|ExchangeError::Storage(error)| error)?.into_parts();
         Ok((head, Document::new(body.read_to_end(LARGEST_REPLY).await?.unwrap_or_default())))

@@ -14,8 +14,9 @@ const NEVER_TRAILERS: [&str; 12] = [
     "host", "max-forwards", "set-cookie", "te", "trailer", "transfer-encoding",
 ];
 
-/// For the names of a head's fields, and for the fields that are added to it.
-const ROOM_FOR_THE_REST: usize = 400;
+const ROOM_FOR_A_FIELD: usize = 64;
+/// For the request line, and for the fields that are added.
+const ROOM_FOR_THE_REST: usize = 256;
 
 /// A head that is being written, and can still take fields.
 pub(crate) struct RequestHead {
@@ -40,8 +41,7 @@ impl RequestHead {
         rewrite_host: bool,
     ) -> Self {
         let target = head.uri.path_and_query().map_or("/", |target| target.as_str());
-        let values: usize = head.headers.values().map(HeaderValue::len).sum();
-        let mut bytes = Vec::with_capacity(target.len() + values + ROOM_FOR_THE_REST);
+        let mut bytes = Vec::with_capacity(target.len() + head.headers.len() * ROOM_FOR_A_FIELD + ROOM_FOR_THE_REST);
         bytes.extend_from_slice(head.method.as_str().as_bytes());
         bytes.push(b' ');
         // An absolute target may have a query and no path.
@@ -89,6 +89,12 @@ impl RequestHead {
     #[inline(always)]
     pub(crate) fn add(&mut self, name: &str, value: &HeaderValue) {
         write_field(&mut self.bytes, name, value);
+    }
+
+    /// `lines` must be valid fields, each with its line end.
+    #[inline]
+    pub(crate) fn add_lines(&mut self, lines: &[u8]) {
+        self.bytes.extend_from_slice(lines);
     }
 
     pub(crate) fn size(&self) -> usize {

@@ -21,7 +21,7 @@ pub(super) async fn check(storage: &HttpStorage, state: State) -> Result<(), Che
     // It is about the server as a whole, so it needs no path, site or login that we could get wrong.
     let (mut head, ()) = http::Request::new(()).into_parts();
     (head.method, head.uri) = (Method::OPTIONS, Uri::from_static("*"));
-    let mut request = storage.prepare(head, Some(0), None, ANSWER_TIME, |_| {});
+    let mut request = storage.prepare(&mut head, Some(0), None, ANSWER_TIME, |_| {});
     match timeout(ANSWER_TIME, request.exchange.attempt(&mut connection, false, &mut NoBody)).await {
         Ok(Ok(_)) => Ok(()),
         Ok(Err(ExchangeError::Storage(error))) => Err(CheckError::Silent(error)),

@@ -48,7 +48,7 @@ impl NodeClient {
     /// Like [`HttpStorage::prepare`], for a client that has the pools `pinned` and perhaps now `logs_in`.
     pub(crate) fn prepare(
         &self,
-        head: Parts,
+        head: &mut Parts,
         length: Option<u64>,
         (pinned, logs_in): (&PinnedPools, bool),
         response_timeout: Duration,
@@ -56,7 +56,7 @@ impl NodeClient {
     ) -> NodeRequest {
         let rewrite_host = self.set.targets.first().rewrite_host;
         let needs_host = rewrite_host || !head.headers.contains_key(HOST);
-        let mut encoded = RequestHead::with_host(&head, length, None, rewrite_host);
+        let mut encoded = RequestHead::with_host(head, length, None, rewrite_host);
         add_fields(&mut encoded);
         let common = encoded.size();
         let mut exchange = Exchange::new(head, encoded, length, response_timeout);
