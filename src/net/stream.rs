@@ -8,7 +8,7 @@ use std::task::{Context, Poll};
 
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ServerConfig};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
 use super::Socket;
@@ -64,6 +64,13 @@ impl Stream {
         }
     }
 
+    /// True only if a read would wait. It asks nothing of the kernel, and arranges no wake-up.
+    pub(crate) fn is_silent(&self) -> bool {
+        self.tls.is_none()
+            && self.read_ahead.is_none()
+            && self.socket.tcp.try_io(Interest::READABLE, || Ok(())).is_err()
+    }
+
     pub(crate) fn negotiated_http2(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.get_ref().1.alpn_protocol() == Some(b"h2"))
     }
@@ -106,12 +113,11 @@ impl AsyncWrite for Stream {
         }
     }
 
-    /// Ends TLS, but leaves the socket open: its owner lingers on it.
+    /// Ends TLS and our sending side. The socket stays open: its owner lingers on it.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if let Some(tls) = &mut self.tls {
             return Pin::new(tls).poll_shutdown(cx);
         }
-        self.socket.flush_batched();
-        self.socket.poll_flush(cx)
+        self.socket.poll_shutdown(cx)
     }
 }
