@@ -10,6 +10,7 @@ use crate::quota::{CounterKey, Period};
 
 /// Changes only if earlier releases could no longer read the values; see docs/formats.md.
 const FORMAT_VERSION: u8 = 1;
+const CLUSTER_SLOTS: u16 = 16_384;
 /// Braces would move the hash tag.
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%').add(b'{').add(b'}').add(b' ');
 /// A colon ends the bucket's name.
@@ -29,6 +30,10 @@ impl Key {
     /// The text between the braces, which decides the shard or cluster slot. Never empty.
     pub(super) fn tag(&self) -> &str {
         &self.text[self.tag.clone()]
+    }
+
+    pub(super) fn cluster_slot(&self) -> u16 {
+        crc16::State::<crc16::XMODEM>::calculate(self.tag().as_bytes()) % CLUSTER_SLOTS
     }
 }
 
@@ -137,7 +142,7 @@ mod tests {
         for (bucket, owner) in texts.iter().flat_map(|bucket| texts.map(|owner| (bucket, owner))) {
             for scope in texts {
                 let key = key("p{x}", bucket, owner, scope);
-                assert_eq!(Slot::for_key(key.as_str()), Slot::for_key(key.tag()), "{key:?}");
+                assert_eq!(Some(Slot::for_key(key.as_str())), Slot::new(key.cluster_slot()), "{key:?}");
                 assert!(seen.insert(key.text.clone()), "{key:?}");
             }
         }

@@ -9,7 +9,6 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::RwLock;
-use redis::cluster_routing::Slot as HashSlot;
 use siphasher::sip::SipHasher13;
 use tokio::sync::{Mutex, OnceCell};
 use tokio::time::{Instant, timeout};
@@ -30,7 +29,7 @@ const SURVEY_RETRY_PAUSE: Duration = Duration::from_secs(5);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Place {
     Server(usize),
-    ClusterSlot(HashSlot),
+    ClusterSlot(u16),
     /// Somewhere behind a proxy: the hash of what that picks a server by.
     Behind(usize, u64),
 }
@@ -39,7 +38,7 @@ pub(super) enum Place {
 struct Layout {
     nodes: Vec<Arc<Node>>,
     /// Indices into `nodes`. Empty outside a cluster.
-    slots: HashMap<HashSlot, usize, foldhash::fast::RandomState>,
+    slots: HashMap<u16, usize, foldhash::fast::RandomState>,
     /// The node in `url`, which is asked for every other slot until its cluster has listed them.
     seed: Option<usize>,
     /// The answer this was built from; emptied when a redirection has changed it since.
@@ -132,7 +131,7 @@ impl Router {
 
     pub(super) fn place(&self, key: &Key) -> Place {
         if self.is_cluster() {
-            return Place::ClusterSlot(HashSlot::for_key(key.tag()));
+            return Place::ClusterSlot(key.cluster_slot());
         }
         let layout = self.layout.read();
         let index = layout.shard(key);
@@ -148,7 +147,7 @@ impl Router {
     pub(super) fn node(&self, key: &Key) -> Option<Arc<Node>> {
         let layout = self.layout.read();
         let index = match self.is_cluster() {
-            true => layout.slots.get(&HashSlot::for_key(key.tag())).copied().or(layout.seed)?,
+            true => layout.slots.get(&key.cluster_slot()).copied().or(layout.seed)?,
             false => layout.shard(key),
         };
         layout.nodes.get(index).cloned()
@@ -188,7 +187,7 @@ impl Router {
         }
         let index = layout.index_of(endpoint, &[]);
         if let Some(key) = moved {
-            layout.slots.insert(HashSlot::for_key(key.tag()), index);
+            layout.slots.insert(key.cluster_slot(), index);
         }
         layout.answer.clear();
         Some(layout.nodes[index].clone())
@@ -281,7 +280,7 @@ impl Router {
         let mut layout = Layout { answer, ..Layout::default() };
         for primary in primaries {
             let index = layout.index_of(primary.endpoint, &earlier);
-            let slots = primary.slots.into_iter().flatten().filter_map(HashSlot::new);
+            let slots = primary.slots.into_iter().flatten();
             layout.slots.extend(slots.map(|slot| (slot, index)));
         }
         if names(&layout.nodes) != names(&earlier) {
