@@ -157,8 +157,6 @@ fn to_json(value: &impl Serialize) -> Vec<u8> {
 
 fn document(content_type: &'static str, body: Vec<u8>) -> Response<Bytes> {
     let mut response = Response::new(Bytes::from(body));
-    // Room for the quota headers that follow.
-    response.headers_mut().reserve(12);
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
     response
 }

@@ -130,7 +130,13 @@ impl Sender {
         loop {
             // Before the first write too, so that a small body shares a packet with its head.
             let has_room = self.spliced.is_none() && (self.written == 0 || self.written == self.size);
+            let before = self.size;
             let starved = has_room && !self.write_failed && self.poll_source(source, cx)?.is_pending();
+            if starved && self.written == 0 && self.size > before {
+                // hyper reads its next frame only once the last is taken. One more turn lets them share a write.
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
             if self.poll_write(connection, cx).is_pending() {
                 self.end_starvation();
                 source.pause();
