@@ -22,8 +22,6 @@ thread_local! {
 #[derive(Default)]
 pub(super) struct ReadAhead {
     held: Option<(Box<[u8]>, Range<usize>)>,
-    /// After a full buffer others get a turn, or HTTP/2 would read megabytes before a stream forwards any.
-    pause: bool,
 }
 
 impl ReadAhead {
@@ -35,10 +33,6 @@ impl ReadAhead {
     ) -> Poll<io::Result<()>> {
         let (bytes, unread) = match &mut self.held {
             Some(held) => held,
-            None if std::mem::take(&mut self.pause) => {
-                cx.waker().wake_by_ref();
-                return Poll::Pending;
-            }
             None if buf.remaining() >= LARGE_READ => return source.poll_read(cx, buf),
             None => {
                 let mut bytes = SPARE.with_borrow_mut(Vec::pop).unwrap_or_else(|| vec![0; BUFFER_SIZE].into());
@@ -49,7 +43,6 @@ impl ReadAhead {
                     put_back(bytes);
                     return polled;
                 }
-                self.pause = count == BUFFER_SIZE;
                 self.held.insert((bytes, 0..count))
             }
         };

@@ -17,6 +17,8 @@ use crate::proxy::{BufferRead, ClientConnection};
 const RECHECK_INTERVAL: Duration = Duration::from_millis(20);
 /// How much body may wait in h2's queues before more is left in the kernel, for a while.
 const FIRST_BACKLOG: usize = 256 * 1024;
+/// After reading this much the streams get a turn, or h2 would queue megabytes before they forward any.
+const TURN: usize = 256 * 1024;
 /// What a client must take of its responses to count as reading them.
 const PROGRESS: u64 = 1024;
 
@@ -31,6 +33,8 @@ pub(super) struct Http2Stream {
     /// Doubles whenever it is not worked off in time, so that a slow upload holds up other streams only briefly.
     backlog_limit: usize,
     timer: LazyTimer,
+    /// Since the streams last had a turn for that reason.
+    read: usize,
     /// Window updates so far, and at the last sign of progress.
     credit: u64,
     noted_credit: u64,
@@ -46,6 +50,7 @@ impl Http2Stream {
             check_at: None,
             backlog_limit: FIRST_BACKLOG,
             timer: LazyTimer::default(),
+            read: 0,
             credit: 0,
             noted_credit: 0,
         }
@@ -53,6 +58,11 @@ impl Http2Stream {
 
     /// Ready when uploads have taken enough of their frames for more to be read.
     fn poll_room(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.read >= TURN {
+            self.read = 0;
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         while self.client.is_backed_up() {
             self.client.reads_put_off.update(|count| count.wrapping_add(1));
             ready!(self.poll_recheck(cx));
@@ -90,6 +100,7 @@ impl Http2Stream {
     }
 
     fn record(&mut self, found: &Findings) {
+        self.read += found.kept;
         // Each byte comes back twice, to its stream and to the connection. More than that is no sign of reading.
         self.credit = (self.credit + found.credit).min(2 * self.client.response_bytes.get());
         if self.credit >= self.noted_credit + PROGRESS {
