@@ -1,16 +1,13 @@
 """limits.head_size and limits.target_length."""
 
 import contextlib
-import time
 from functools import partial
 
-import h2.connection
 import pytest
 
 from support.gate import Gate
 from support.http1 import Response
 from support.storage import answer
-from support.wire import content
 
 KIB = 1024
 PROTOCOLS = pytest.mark.parametrize("protocol", ["http1", "http2"])
@@ -83,58 +80,3 @@ def test_a_target_over_the_limit_is_414_and_costs_nothing(capped, storage, proto
     reply = put(gate, protocol, prefix.ljust(length, "a"))
     assert (reply.status, reply.number("x-ratelimit-request-count")) == (200, 1)
     assert len(storage.finished(1)) == 1
-
-
-MANY = {f"x-amz-meta-{number}": "value" for number in range(300)}
-
-
-@pytest.mark.parametrize("size", [0, KIB, 200 * KIB], ids=["no body", "small", "spliced"])
-def test_a_head_with_many_fields_may_come_anywhere_in_a_pipeline(capped, storage, size):
-    bodies = [content(size, seed=number) for number in range(4)]
-    with capped().connect() as connection:
-        heads = [connection.head("PUT", "/a", fields, size) for fields in ({}, MANY, {}, MANY)]
-        connection.send(b"".join(head + body for head, body in zip(heads, bodies, strict=True)))
-        assert [connection.response().status for _ in heads] == [200] * 4
-    arrived = storage.finished(4)
-    assert [exchange.body for exchange in arrived] == bodies
-    assert [set(MANY.items()) <= set(exchange.headers) for exchange in arrived] == [False, True, False, True]
-
-
-def test_a_head_with_many_fields_may_come_in_pieces_that_start_with_a_line_feed(capped, storage):
-    with capped().connect() as connection:
-        first, *rest = connection.head("PUT", "/a", dict(list(MANY.items())[:110]), 0).split(b"\n")
-        connection.send(first)
-        for line in rest:
-            time.sleep(0.002)
-            connection.send(b"\n" + line)
-        assert connection.response().status == 200
-    assert storage.finished(1)[0].headers["x-amz-meta-109"] == "value"
-
-
-def test_a_head_with_many_fields_waits_for_the_response_before_it(capped, storage):
-    large = content(12 * KIB * KIB)
-    storage.script(answer(body=[large]), answer(201))
-    with capped().connect() as connection:
-        connection.send(connection.head("GET", "/large") + connection.head("PUT", "/a", MANY, 0))
-        time.sleep(0.3)
-        assert (connection.response().body == large, connection.response().status) == (True, 201)
-
-
-def test_a_few_fields_may_be_followed_by_many_trailers(capped, storage):
-    trailers = b"".join(b"t%d: v\r\n" % number for number in range(200))
-    with capped().connect() as connection:
-        connection.send(connection.head("PUT", "/a", {"Trailer": "t199"}, chunked=True))
-        connection.send(b"1\r\nx\r\n0\r\n" + trailers + b"\r\n")
-        assert connection.response().status == 200
-    assert storage.finished(1)[0].trailers["t199"] == "v"
-
-
-def test_http2_frames_that_look_like_many_fields_arrive_whole(capped, storage):
-    body = b"a: b\r\n" * 1000
-    client = h2.connection.H2Connection()
-    client.initiate_connection()
-    client.send_headers(1, [(":method", "PUT"), (":scheme", "http"), (":authority", "a"), (":path", "/a")])
-    client.send_data(1, body, end_stream=True)
-    with capped().connect() as connection:
-        connection.send(client.data_to_send())
-        assert storage.finished(1)[0].body == body

@@ -18,7 +18,6 @@ mod reply;
 mod report;
 mod router;
 mod scripts;
-mod source;
 mod survey;
 mod upkeep;
 mod uploads;

@@ -9,7 +9,6 @@ use smallvec::{SmallVec, smallvec};
 use super::backlog::Batch;
 use super::keys::Key;
 use super::placement::Placed;
-use super::source;
 use crate::ledger::charge::Mode;
 use crate::ledger::clock::Clock;
 use crate::ledger::{Attempt, PartOutcome, Settlement, Slot, UploadName};
@@ -145,7 +144,7 @@ impl Scripts {
             Clock::Manual(_) | Clock::Tokio(_) => (MANUAL_CLOCK, ""),
         };
         let script = |parts: &[&str]| {
-            let source = prelude.to_owned() + &source::join(parts);
+            let source = prelude.to_owned() + &parts.join("\n");
             Script {
                 hash: redis::Script::new(&source).get_hash().to_owned(),
                 source,

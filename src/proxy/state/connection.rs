@@ -55,8 +55,6 @@ pub(crate) struct ClientConnection {
     pub received: Cell<u64>,
     /// By the HTTP/1 stream: the value `begun` will have for the first request with a `#` in its target.
     pub first_fragment: Cell<Option<u64>>,
-    /// By the HTTP/1 stream: hyper waits for the rest of a head that has too many fields for it.
-    pub outgrew_hyper: Cell<bool>,
     /// By the HTTP/2 stream: heads that h2 has read.
     pub streams_opened: Cell<u64>,
     /// By the HTTP/2 stream: how often it has put off reading, because it was backed up.
@@ -108,7 +106,6 @@ impl ClientConnection {
             speaks_http2: Cell::new(false),
             received: Cell::new(0),
             first_fragment: Cell::new(None),
-            outgrew_hyper: Cell::new(false),
             streams_opened: Cell::new(0),
             reads_put_off: Cell::new(0),
             begun: Cell::new(0),

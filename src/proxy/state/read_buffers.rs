@@ -6,7 +6,6 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::task::{Context, Poll, Waker};
 
 /// What buffers may take whatever is in them.
 const ALLOWANCE: usize = 8 << 20;
@@ -21,8 +20,6 @@ pub(crate) struct ReadBuffers {
     current: Range<usize>,
     size: usize,
     payload: usize,
-    /// Who waits for `payload` to fall below this.
-    waiter: Option<(usize, Waker)>,
 }
 
 struct Buffer {
@@ -48,15 +45,6 @@ impl ReadBuffers {
     /// Frames that follow each other closely can waste as much as they hold, so that much is allowed.
     pub(crate) fn is_full(&self) -> bool {
         self.size > ALLOWANCE + 2 * self.payload.min(CONNECTION_WINDOW)
-    }
-
-    /// Ready when less than `limit` bytes of body are waiting.
-    pub(crate) fn poll_below(&mut self, limit: usize, cx: &Context<'_>) -> Poll<()> {
-        if self.payload < limit {
-            return Poll::Ready(());
-        }
-        self.waiter = Some((limit, cx.waker().clone()));
-        Poll::Pending
     }
 
     pub(crate) fn record(&mut self, read: BufferRead) {
@@ -96,9 +84,6 @@ impl ReadBuffers {
         if let Some(buffer) = self.held.remove(&end) {
             self.size -= end - buffer.used.start;
             self.payload -= buffer.payload;
-        }
-        if let Some((_, waiter)) = self.waiter.take_if(|(limit, _)| self.payload < *limit) {
-            waiter.wake();
         }
     }
 }

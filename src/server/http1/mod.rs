@@ -4,10 +4,9 @@
 //! all, and the request goes on by itself. When its response is ready, a new hyper is shown a stand-in
 //! request, is given the response, and carries on with the connection.
 //!
-//! hyper is also replaced when a head first needs more room for fields, and dropped for good when storage accepts a
-//! WebSocket.
+//! hyper is also dropped when storage accepts a WebSocket, and then for good.
 
-mod scanner;
+mod fragments;
 mod stream;
 
 use std::cell::RefCell;
@@ -52,10 +51,6 @@ pub(super) async fn serve(connection: &mut Connection, stream: Stream) -> Ending
     loop {
         stream = match Box::pin(run_hyper(connection, stream, &request)).await {
             Ok(stream) => stream,
-            Err(Exit::Outgrown(with_room)) => {
-                stream = *with_room;
-                continue;
-            }
             Err(Exit::Ended(ending)) => return ending,
             Err(Exit::Upgraded(stream, unread, response)) => {
                 return Box::pin(serve_websocket(connection, stream, unread, *response)).await;
@@ -73,10 +68,8 @@ pub(super) async fn serve(connection: &mut Connection, stream: Stream) -> Ending
     }
 }
 
-/// Why hyper has stopped, if not for a spliced body.
+/// Why hyper will not be run again.
 enum Exit {
-    /// Between two requests, for a hyper with room for more fields.
-    Outgrown(Box<Http1Stream>),
     Ended(Ending),
     /// With what has been read after the handshake, and storage's answer to it.
     Upgraded(Stream, Bytes, Box<Response<MeteredResponseBody>>),
@@ -116,15 +109,12 @@ async fn run_hyper(
         poll_fn(|cx| in_flight.poll_for_hyper(cx))
     });
     // A client may shut its sending side and still read. The watchdog keeps the time.
-    let mut builder = Builder::new();
-    if stream.needs_many_fields() {
-        builder.max_headers(MAX_FIELDS);
-    }
-    let mut http = builder
+    let mut http = Builder::new()
         .half_close(true)
         .max_buf_size(LARGEST_BUFFER)
         .header_read_timeout(None)
         .max_header_size(connection.limits.head_size)
+        .max_headers(MAX_FIELDS)
         .serve_connection(TokioIo::new(stream), service);
     let ended = connection.drive(|wind_down, cx| {
         if wind_down {
@@ -140,30 +130,22 @@ async fn run_hyper(
     });
     let outcome = ended.await.ok_or(Exit::Ended(Ending::Abandon))?;
     let parts = http.into_parts();
-    let mut stream = parts.io.into_inner();
-    let Some(outcome) = outcome else {
-        if let Some(response) = in_flight.upgrade.take() {
-            let (stream, unread) = stream.into_parts(parts.read_buf);
-            return Err(Exit::Upgraded(stream, unread, response));
-        }
-        if client.splice.is_taken_over() {
-            return Ok(stream);
-        }
-        stream.make_room(parts.read_buf);
-        return Err(Exit::Outgrown(Box::new(stream)));
-    };
-    let (stream, unread) = stream.into_parts(parts.read_buf);
-    match outcome {
-        Err(error) if error.is_parse_version_h2() && client.begun.get() == 0 => {
-            return Err(Exit::Ended(Ending::Http2(stream, unread)));
-        }
-        Err(error) if error.is_parse() => {
-            client.unread_body.set(true);
-            worker.malformed.report_http1(client, &error, &unread);
-        }
-        _ => {}
+    let stream = parts.io.into_inner();
+    if let (None, Some(response)) = (&outcome, in_flight.upgrade.take()) {
+        return Err(Exit::Upgraded(stream.inner, parts.read_buf, response));
     }
-    Err(Exit::Ended(Ending::Close(stream)))
+    match outcome {
+        None => return Ok(stream),
+        Some(Err(error)) if error.is_parse_version_h2() && client.begun.get() == 0 => {
+            return Err(Exit::Ended(Ending::Http2(stream.inner, parts.read_buf)));
+        }
+        Some(Err(error)) if error.is_parse() => {
+            client.unread_body.set(true);
+            worker.malformed.report_http1(client, &error, &parts.read_buf);
+        }
+        Some(_) => {}
+    }
+    Err(Exit::Ended(Ending::Close(stream.inner)))
 }
 
 /// The request being answered, kept where it can outlive hyper.
@@ -176,9 +158,7 @@ struct InFlight {
 
 impl InFlight {
     fn has_left_hyper(&self) -> bool {
-        let client = &self.client;
-        let is_outgrown = || client.outgrew_hyper.get() && client.active.get() == 0 && client.splice.is_flushed();
-        client.splice.is_taken_over() || self.upgrade.borrow().is_some() || is_outgrown()
+        self.client.splice.is_taken_over() || self.upgrade.borrow().is_some()
     }
 
     fn poll(&self, cx: &mut Context<'_>) -> Poll<Response<MeteredResponseBody>> {

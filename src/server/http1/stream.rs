@@ -10,7 +10,7 @@ use bytes::{Buf, Bytes};
 use smallvec::SmallVec;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::scanner::Scanner;
+use super::fragments::FragmentFinder;
 use crate::net::Stream;
 use crate::proxy::ClientConnection;
 use crate::server::http2::PREFACE;
@@ -18,23 +18,14 @@ use crate::server::http2::PREFACE;
 /// Gives a new hyper connection a request to which the waiting response can be the answer.
 const STAND_IN: &[u8] = b"PUT / HTTP/1.1\r\nte: trailers\r\n\r\n";
 
-/// Whether hyper has room for many fields. That costs it time on every head, so it is given only when it is needed.
-enum FieldRoom {
-    Default,
-    /// The rest of a head is kept from a hyper that would refuse it.
-    Outgrown(Bytes),
-    Ample,
-}
-
 pub(super) struct Http1Stream {
-    inner: Stream,
+    pub inner: Stream,
     client: Rc<ClientConnection>,
-    /// What a new hyper reads before anything else: [`STAND_IN`], or what the last one left.
-    replay: Bytes,
-    room: FieldRoom,
+    /// What is left of [`STAND_IN`], which is read before anything else.
+    stand_in: &'static [u8],
     /// While what has come so far may be the start of HTTP/2's preface, how much that is.
     preface: Option<usize>,
-    scanner: Scanner,
+    fragments: FragmentFinder,
     /// Interim responses or extra fields that are partly written, so that nothing else may be.
     unwritten: Bytes,
 }
@@ -44,10 +35,9 @@ impl Http1Stream {
         Self {
             inner,
             client,
-            replay: Bytes::new(),
-            room: FieldRoom::Default,
+            stand_in: &[],
             preface: Some(0),
-            scanner: Scanner::default(),
+            fragments: FragmentFinder::default(),
             unwritten: Bytes::new(),
         }
     }
@@ -55,32 +45,8 @@ impl Http1Stream {
     /// Prepares for a new hyper connection, after a body has gone past the last one.
     pub(super) fn restart(&mut self) {
         self.client.splice.restart();
-        self.replay = Bytes::from_static(STAND_IN);
-        self.scanner = Scanner::after(self.client.begun.get());
-    }
-
-    pub(super) fn needs_many_fields(&self) -> bool {
-        !matches!(self.room, FieldRoom::Default)
-    }
-
-    /// Prepares for a hyper with room for many fields. The last one had `buffered` the start of a head.
-    pub(super) fn make_room(&mut self, buffered: Bytes) {
-        self.replay = self.take_unread(buffered);
-        self.client.outgrew_hyper.set(false);
-    }
-
-    /// The client's stream, and all that has been read from it since the start of what hyper had `buffered`.
-    pub(super) fn into_parts(mut self, buffered: Bytes) -> (Stream, Bytes) {
-        let unread = self.take_unread(buffered);
-        (self.inner, unread)
-    }
-
-    fn take_unread(&mut self, buffered: Bytes) -> Bytes {
-        match std::mem::replace(&mut self.room, FieldRoom::Ample) {
-            FieldRoom::Outgrown(withheld) => [buffered, withheld].concat().into(),
-            _ if self.replay.is_empty() => buffered,
-            _ => [buffered, std::mem::take(&mut self.replay)].concat().into(),
-        }
+        self.stand_in = STAND_IN;
+        self.fragments = FragmentFinder::after(self.client.begun.get());
     }
 
     /// hyper tells HTTP/2 from a bad HTTP/1 request only if its first read has the whole preface.
@@ -115,17 +81,14 @@ impl Http1Stream {
 impl AsyncRead for Http1Stream {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let this = self.get_mut();
-        // Also when reads are withheld: splicing may begin only once all the rest is in the kernel.
-        if !this.replay.is_empty() {
-            buf.put_slice(&this.replay.split_to(this.replay.len().min(buf.remaining())));
-            return Poll::Ready(Ok(()));
-        }
         if !this.client.splice.allow_read() {
             return Poll::Pending;
         }
-        if let FieldRoom::Outgrown(_) = this.room {
-            this.client.outgrew_hyper.set(true);
-            return Poll::Pending;
+        if !this.stand_in.is_empty() {
+            let (now, later) = this.stand_in.split_at(this.stand_in.len().min(buf.remaining()));
+            buf.put_slice(now);
+            this.stand_in = later;
+            return Poll::Ready(Ok(()));
         }
         let before = buf.filled().len();
         match this.preface {
@@ -134,19 +97,7 @@ impl AsyncRead for Http1Stream {
         }
         let read = &buf.filled()[before..];
         this.client.received.update(|received| received + read.len() as u64);
-        if this.client.first_fragment.get().is_some() {
-            return Poll::Ready(Ok(()));
-        }
-        let found = this.scanner.scan(read);
-        this.client.first_fragment.set(found.fragment);
-        if let (Some(at), FieldRoom::Default) = (found.many_fields_at, &this.room) {
-            this.room = FieldRoom::Outgrown(Bytes::copy_from_slice(&read[at..]));
-            buf.set_filled(before + at);
-            if at == 0 {
-                // An empty read would be the end of the connection.
-                return Pin::new(this).poll_read(cx, buf);
-            }
-        }
+        this.client.first_fragment.update(|first| first.or_else(|| this.fragments.scan(read)));
         Poll::Ready(Ok(()))
     }
 }

@@ -15,10 +15,9 @@ use crate::net::{LazyTimer, Stream};
 use crate::proxy::{BufferRead, ClientConnection};
 
 const RECHECK_INTERVAL: Duration = Duration::from_millis(20);
-/// How much body may wait in h2's queues before more is left in the kernel, for a while.
-const FIRST_BACKLOG: usize = 256 * 1024;
 /// After reading this much the streams get a turn, or h2 would queue megabytes before they forward any.
-const TURN: usize = 256 * 1024;
+/// It has to happen above TLS, which may swallow a `Pending` from the socket.
+const READ_PER_TURN: usize = 256 * 1024;
 /// What a client must take of its responses to count as reading them.
 const PROGRESS: u64 = 1024;
 
@@ -30,11 +29,8 @@ pub(super) struct Http2Stream {
     filter: FrameFilter,
     /// `Some` while reading is paused.
     check_at: Option<Instant>,
-    /// Doubles whenever it is not worked off in time, so that a slow upload holds up other streams only briefly.
-    backlog_limit: usize,
     timer: LazyTimer,
-    /// Since the streams last had a turn for that reason.
-    read: usize,
+    read_this_turn: usize,
     /// Window updates so far, and at the last sign of progress.
     credit: u64,
     noted_credit: u64,
@@ -48,9 +44,8 @@ impl Http2Stream {
             client,
             filter: FrameFilter::new(),
             check_at: None,
-            backlog_limit: FIRST_BACKLOG,
             timer: LazyTimer::default(),
-            read: 0,
+            read_this_turn: 0,
             credit: 0,
             noted_credit: 0,
         }
@@ -58,35 +53,17 @@ impl Http2Stream {
 
     /// Ready when uploads have taken enough of their frames for more to be read.
     fn poll_room(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        if self.read >= TURN {
-            self.read = 0;
+        if self.read_this_turn >= READ_PER_TURN {
+            self.read_this_turn = 0;
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
         while self.client.is_backed_up() {
             self.client.reads_put_off.update(|count| count.wrapping_add(1));
-            ready!(self.poll_recheck(cx));
+            let check_at = *self.check_at.get_or_insert_with(|| Instant::now() + RECHECK_INTERVAL);
+            ready!(self.timer.poll_until(check_at, cx));
+            self.check_at = None;
         }
-        while self.poll_backlog(cx).is_pending() {
-            ready!(self.poll_recheck(cx));
-            self.backlog_limit *= 2;
-        }
-        self.check_at = None;
-        Poll::Ready(())
-    }
-
-    fn poll_backlog(&mut self, cx: &Context<'_>) -> Poll<()> {
-        match self.client.read_buffers.borrow_mut().as_mut().filter(|_| self.client.held_back.get() > 0) {
-            Some(buffers) => return buffers.poll_below(self.backlog_limit, cx),
-            None => self.backlog_limit = FIRST_BACKLOG,
-        }
-        Poll::Ready(())
-    }
-
-    fn poll_recheck(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let check_at = *self.check_at.get_or_insert_with(|| Instant::now() + RECHECK_INTERVAL);
-        ready!(self.timer.poll_until(check_at, cx));
-        self.check_at = None;
         Poll::Ready(())
     }
 
@@ -100,7 +77,7 @@ impl Http2Stream {
     }
 
     fn record(&mut self, found: &Findings) {
-        self.read += found.kept;
+        self.read_this_turn += found.kept;
         // Each byte comes back twice, to its stream and to the connection. More than that is no sign of reading.
         self.credit = (self.credit + found.credit).min(2 * self.client.response_bytes.get());
         if self.credit >= self.noted_credit + PROGRESS {
