@@ -48,7 +48,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--seconds", type=positive, default=1, help="length of a turn (default: 1)")
     parser.add_argument("--profile", type=positive, metavar="SECONDS", help="one long turn each, printing process ids")
     parser.add_argument(
-        "--wrap", type=shlex.split, default=[], metavar="COMMAND", help="run bytegate under valgrind, say"
+        "--wrap", type=shlex.split, default=[], metavar="COMMAND", help="run each proxy under valgrind, say"
     )
     parser.add_argument(
         "--build", type=named_path, action="append", default=[], metavar="NAME=BINARY", help="compare another build"

@@ -8,7 +8,7 @@ from .figures import Figure, Target
 from .loads import ANY_CLIENT, GIB, KIB, MIB, H2load, Load, Request, Traffic, Wrk
 from .redis_rows import REDIS_CPU_TARGETS, redis_cpu_contenders
 from .saving import report_from_redis, restart_and_report, saved_crowd
-from .servers import API_KEY, Bytegate, Haproxy, Job, Nginx, NoProxy
+from .servers import API_KEY, Bytegate, Haproxy, Job, Nginx, NoProxy, Server
 from .trials import (
     Trial,
     crowd,
@@ -177,11 +177,12 @@ def peer_rows() -> list[Row]:
 def capacity_rows() -> list[Row]:
     watched = Bytegate(behind_proxy=True, metrics=True)
     crowds = {"100k": 100_000, "1m": 1_000_000}
+    counted: dict[str, Server] = {"bytegate": Bytegate(), "nginx": Nginx(tuning=NGINX_SMALL), "haproxy": Haproxy()}
     return [
         Row(
             "instructions",
             "1 KiB PUTs under callgrind, 64 connections",
-            {"bytegate": instructions(Bytegate(), Traffic(Request(KIB), 64))},
+            {name: instructions(server, Traffic(Request(KIB), 64)) for name, server in counted.items()},
             [Target(Figure.INSTRUCTIONS, 24_000)],
         ),
         Row(

@@ -50,7 +50,7 @@ class Nginx:
     def start(self, lab: Lab) -> Iterator[Running]:
         port = free_port()
         config = lab.write(f"{port}.conf", self._config(lab, port))
-        with lab.proxy(["nginx", "-e", "stderr", "-c", config], port) as process:
+        with lab.proxy([*lab.settings.wrapper, "nginx", "-e", "stderr", "-c", config], port) as process:
             yield Running(port, process)
 
     def _config(self, lab: Lab, port: int) -> str:
@@ -101,7 +101,7 @@ class Haproxy:
     def start(self, lab: Lab) -> Iterator[Running]:
         port = free_port()
         config = lab.write(f"{port}.cfg", "\n".join(self._config(lab, port)) + "\n")
-        with lab.proxy(["haproxy", "-db", "-f", config], port) as process:
+        with lab.proxy([*lab.settings.wrapper, "haproxy", "-db", "-f", config], port) as process:
             yield Running(port, process)
 
     def _config(self, lab: Lab, port: int) -> list[str]:

@@ -109,7 +109,7 @@ def with_token(trial: Callable[[Traffic], Trial], load: Traffic) -> Trial:
     return rounds
 
 
-def instructions(server: Bytegate, load: Traffic) -> Trial:
+def instructions(server: Server, load: Traffic) -> Trial:
     """Counts in user space, with callgrind. The difference of a long and a short run leaves start-up out."""
 
     def count(lab: Lab, requests: int) -> int:

@@ -97,7 +97,7 @@ impl Families<'_, '_> {
         self.counter("refused_connections", "Connections over a connection limit.", traffic.refused_connections)?;
         let malformed = std::iter::zip(Malformed::LABELS.map(|reason| [("reason", reason)]), traffic.malformed);
         self.counters("malformed_requests", "Input that could not be read as a request.", malformed)?;
-        self.counter("zero_copy_bytes", "Body bytes moved from socket to socket.", traffic.zero_copy_bytes)?;
+        self.counter("zero_copy_bytes", "Body bytes moved to a socket without being copied.", traffic.zero_copy_bytes)?;
         self.counters("api_decisions", "Answers of /api/rate_limit, without dry runs.", answers)?;
         self.counters("dropped_log_lines", "Lines lost because their reader was slow or gone.", logs)
     }
