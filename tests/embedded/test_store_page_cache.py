@@ -57,12 +57,15 @@ def test_a_partly_cached_file_arrives_in_order_and_the_connection_goes_on(gate, 
     assert gate.metric("bytegate_zero_copy_bytes_total") < 2 * len(DATA) - 3 * MIB - 7
 
 
-def test_a_file_that_shrinks_is_cut_and_counts_as_storages_failure(gate, file):
+def test_a_file_that_shrinks_is_cut_and_counts_as_storages_failure(gate, file, zero_copy):
+    is_sent_from_cache = zero_copy and can_tell_what_is_cached(file)
     with gate.connect() as client:
         client.send_head("GET", "/b/large")
         assert client.response_head().number("content-length") == len(DATA)
         # Until the socket is full.
         time.sleep(0.3)
         os.truncate(file, 0)
-        assert len(client.read_until_closed()) < len(DATA)
+        received = len(client.read_until_closed())
+    assert received < len(DATA)
     eventually(lambda: gate.metric("bytegate_storage_errors_total"), 1)
+    assert gate.metric("bytegate_zero_copy_bytes_total") == (received if is_sent_from_cache else 0)

@@ -5,6 +5,7 @@ use std::task::{Context, Poll, ready};
 
 use http::StatusCode;
 use hyper::body::Frame;
+use rustix::io::Errno;
 
 use super::NextFrame;
 use crate::net::{BodyPart, SpliceBuffer};
@@ -44,26 +45,37 @@ impl Frames {
                     return Poll::Ready(Some(Ok(Frame::data(data))));
                 }
                 Some(BodyPart::Trailers(trailers)) => return Poll::Ready(Some(Ok(Frame::trailers(*trailers)))),
-                Some(BodyPart::Spliced(buffer)) => {
-                    recorder.zero_copy_bytes(buffer.zero_copy_len());
-                    self.buffer.insert(Box::new(buffer))
-                }
+                Some(BodyPart::Spliced(buffer)) => self.buffer.insert(Box::new(buffer)),
             },
         };
         if !self.direct {
             ready!(connection.splice.poll_flushed(cx));
             self.direct = true;
         }
+        let held = buffer.zero_copy_len();
         let moved = ready!(buffer.poll_drain(&connection.socket, cx)).map_err(broke_off)?;
+        recorder.zero_copy_bytes(held - buffer.zero_copy_len());
         self.buffer.take_if(|buffer| buffer.is_empty());
         Poll::Ready(Some(Ok(Frame::data(connection.splice.placeholder(moved)))))
     }
 }
 
+/// One call reads the file and writes to the client, so only its error tells which of them has failed.
 fn broke_off(error: io::Error) -> Refusal {
-    if error.kind() == io::ErrorKind::UnexpectedEof {
+    if error.kind() == io::ErrorKind::UnexpectedEof || Errno::from_io_error(&error) == Some(Errno::IO) {
         let cause = Cause::Storage { fault: StorageFault::Broken, starved: false };
-        return Refusal::failed(cause, StatusCode::INTERNAL_SERVER_ERROR, "The file has shrunk");
+        return Refusal::failed(cause, StatusCode::INTERNAL_SERVER_ERROR, "The file could not be read to its end");
     }
     Refusal::failed(ClientFault::Aborted, StatusCode::BAD_REQUEST, error.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_disk_error_is_not_blamed_on_the_client() {
+        assert!(matches!(broke_off(Errno::IO.into()).cause(), Cause::Storage { .. }));
+        assert_eq!(broke_off(Errno::PIPE.into()).cause(), ClientFault::Aborted.into());
+    }
 }
