@@ -41,6 +41,14 @@ def test_they_go_to_the_final_response_and_not_to_a_100(bytegate, storage, size)
             assert counts(response) == [number]
 
 
+def test_they_go_to_a_refusal_that_is_written_together_with_a_100(bytegate, storage):
+    with bytegate(one_bucket(limit=5, max_file_size=10)).connect() as client:
+        head = client.head("PUT", "/a", {"Expect": "100-continue"}, chunked=True)
+        client.send(head + b"b\r\nhello world\r\n0\r\n\r\n")
+        responses = [client.response(), client.response()]
+    assert [(response.status, counts(response)) for response in responses] == [(100, []), (413, [1])]
+
+
 def test_those_of_storage_are_replaced(bytegate, storage):
     storage.script(answer(headers={"X-RateLimit-Request-Count": "77"}))
     assert counts(bytegate(QUOTA).put("/a", b"x")) == [1]
