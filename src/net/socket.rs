@@ -12,8 +12,7 @@ use tokio::io::{Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::Instant;
 
-use super::send_queue::SendQueue;
-use super::{LazyTimer, read_coalescing, write_batch};
+use super::{LazyTimer, read_coalescing, send_queue, write_batch};
 
 /// Without `SIGPIPE`, where that takes a flag.
 const QUIETLY: SendFlags = cfg_select! { target_os = "linux" => SendFlags::NOSIGNAL, _ => SendFlags::empty() };
@@ -43,7 +42,6 @@ pub(crate) struct Socket {
     /// When the peer was last seen to take data, or a write first blocked.
     progress_at: Cell<Instant>,
     sample: Cell<Sample>,
-    queue: SendQueue,
 }
 
 impl Socket {
@@ -60,7 +58,6 @@ impl Socket {
             half_closed: Cell::new(false),
             progress_at: Cell::new(now),
             sample: Cell::new(Sample { at: now, delivered: 0, queued: 0 }),
-            queue: SendQueue::default(),
         })
     }
 
@@ -105,7 +102,7 @@ impl Socket {
 
     /// Whether the kernel is known to hold bytes that the peer has not taken.
     pub(crate) fn has_queue(&self) -> bool {
-        self.queue.unacknowledged(&self.tcp).is_ok_and(|queued| queued > 0)
+        send_queue::unacknowledged(&self.tcp).is_ok_and(|queued| queued > 0)
     }
 
     /// For signs of life that TCP does not show, such as an interim response.
@@ -130,7 +127,7 @@ impl Socket {
                 return timer.poll_until(deadline, cx);
             }
             ready!(timer.poll_until(deadline.min(since.max(last.at) + SAMPLE_INTERVAL.min(timeout / 4)), cx));
-            let queued = self.queue.unacknowledged(&self.tcp).unwrap_or(0);
+            let queued = send_queue::unacknowledged(&self.tcp).unwrap_or(0);
             let delivered = self.sent.get().saturating_sub(queued);
             if delivered > last.delivered && queued.max(last.queued) >= NOTABLE_QUEUE {
                 self.note_progress();
