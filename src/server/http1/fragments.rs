@@ -108,7 +108,7 @@ fn keep_start(partial: &mut Vec<u8>, more: &[u8]) {
 /// The value, if `line` starts with `name`. Setting one bit ignores the case of any name that hyper accepts.
 fn field<'a, const N: usize>(line: &'a [u8], name: &[u8; N]) -> Option<&'a [u8]> {
     let (start, value) = line.split_first_chunk::<N>()?;
-    (start[0] | 0x20 == name[0] && start.map(|byte| byte | 0x20) == *name).then_some(value)
+    (start.map(|byte| byte | 0x20) == *name).then_some(value)
 }
 
 /// The digits that `text` starts with.
