@@ -10,7 +10,7 @@ use crate::quota::{CounterKey, Period};
 
 /// Changes only if earlier releases could no longer read the values; see docs/formats.md.
 const FORMAT_VERSION: u8 = 1;
-const CLUSTER_SLOTS: u16 = 16_384;
+pub(super) const CLUSTER_SLOTS: u16 = 16_384;
 /// Braces would move the hash tag.
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%').add(b'{').add(b'}').add(b' ');
 /// A colon ends the bucket's name.

@@ -15,7 +15,7 @@ use tokio::time::{Instant, timeout};
 
 use super::discovery::{Discovery, Primary};
 use super::endpoint::Endpoint;
-use super::keys::{Key, Namespace};
+use super::keys::{CLUSTER_SLOTS, Key, Namespace};
 use super::node::{Breaker, Grouping, Node};
 use super::survey::Surveyor;
 use crate::ledger::{LedgerError, RedisSettings, Topology};
@@ -280,7 +280,7 @@ impl Router {
         let mut layout = Layout { answer, ..Layout::default() };
         for primary in primaries {
             let index = layout.index_of(primary.endpoint, &earlier);
-            let slots = primary.slots.into_iter().flatten();
+            let slots = primary.slots.into_iter().flatten().filter(|&slot| slot < CLUSTER_SLOTS);
             layout.slots.extend(slots.map(|slot| (slot, index)));
         }
         if names(&layout.nodes) != names(&earlier) {
