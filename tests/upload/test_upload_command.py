@@ -74,13 +74,15 @@ def test_a_small_file_passes_one_that_has_to_wait(bytegate, binary, spawn, tmp_p
 @pytest.mark.parametrize("dialect, status", [("eludris", 413), ("fluxer", 413), ("ietf", 413), ("s3", 400)])
 def test_a_file_that_can_never_fit_fails_at_once_and_the_others_go_on(bytegate, tmp_path, dialect, status):
     gate = bytegate(settings(dialect=dialect) + one_bucket(limit=2, file_size_limit=1000, max_file_size=600))
-    result = bytegate.run("upload", f"{gate.url}/b/", *write_files(tmp_path, [300, 700, 600, 1001]), "missing", ".")
+    result = bytegate.run(
+        "upload", f"{gate.url}/b/", *write_files(tmp_path, [300, 700, 600, 1001]), "missing", "/dev/null"
+    )
     assert (result.returncode, urls(result.stdout).keys()) == (1, {"file0", "file2"})
     for complaint in (
         f"file1: {status} ",
         f"file3: {status} ",
         "missing: No such file",
-        ".: not a regular file",
+        "/dev/null: not a regular file",
         "4 of 6 files failed",
     ):
         assert complaint in result.stderr

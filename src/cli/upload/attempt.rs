@@ -55,7 +55,7 @@ impl Upload {
     }
 
     pub(super) async fn attempt(&mut self, client: &Client, sent: &ProgressBar) -> Outcome {
-        let target = client.destination.target((!self.payload.is_form()).then_some(&self.payload.name));
+        let target = client.destination.target((!self.payload.is_form()).then_some(&self.payload.source.name));
         let exchange = self.exchange(client, &target, sent).await;
         let sent_all = sent.position() == self.payload.length();
         match exchange {
@@ -83,7 +83,7 @@ impl Upload {
         target: &str,
         sent: &ProgressBar,
     ) -> Result<Response<Vec<u8>>, ExchangeError> {
-        let body = self.payload.open().await.map_err(|error| ExchangeError::Local(error.to_string()))?;
+        let body = self.payload.open().map_err(|error| ExchangeError::Local(error.to_string()))?;
         let mut request = if self.payload.is_form() { Request::post(target) } else { Request::put(target) };
         request =
             request.header(CONTENT_LENGTH, self.payload.length()).header(CONTENT_TYPE, &self.payload.content_type);
@@ -166,7 +166,7 @@ impl Upload {
     }
 
     async fn equals(&self, client: &Client, mut body: Incoming) -> Option<bool> {
-        let mut file = pin!(self.payload.open().await.ok()?);
+        let mut file = pin!(self.payload.open().ok()?);
         let (mut ours, mut matched) = (Bytes::new(), 0);
         while let Some(mut theirs) = client.read(&mut body).await.ok()? {
             while !theirs.is_empty() {

@@ -5,7 +5,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::SetupError;
 
-const NAME_ESCAPES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const NAME_ESCAPES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'/');
 
 pub(super) struct Destination {
     secure: bool,
@@ -49,7 +49,7 @@ impl Destination {
         (self.authority.host().trim_matches(['[', ']']), port)
     }
 
-    /// The request target, with `name` appended if there is one and the URL ends in a slash.
+    /// The request target, with `name`, which may be a path, appended if there is one and the URL ends in a slash.
     pub(super) fn target(&self, name: Option<&str>) -> String {
         let name = utf8_percent_encode(name.filter(|_| self.is_folder()).unwrap_or_default(), NAME_ESCAPES);
         let query = self.target.query().map(|query| format!("?{query}")).unwrap_or_default();

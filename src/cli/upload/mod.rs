@@ -9,11 +9,12 @@ mod progress;
 mod quota_headers;
 mod schedule;
 mod server_message;
+mod sources;
 
 use std::collections::HashSet;
 use std::io;
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -23,14 +24,20 @@ use client::Client;
 use destination::Destination;
 use payload::Payload;
 use progress::Progress;
-use schedule::Schedule;
+use schedule::{Allowance, Schedule};
+use sources::{STDIN, Source};
 
+use crate::config::parse_duration;
 use crate::net::tls::{self, TlsError};
 
 const EXAMPLES: &str = "\
 Examples:
   bytegate upload http://127.0.0.1:8080/attachments/ *.jpg
+  bytegate upload http://127.0.0.1:8080/attachments/ photos --max-wait 10m
+  tar cz notes | bytegate upload http://127.0.0.1:8080/attachments/notes.tgz -
   bytegate upload --form http://127.0.0.1:8080/attachments cat.png";
+
+const TIME_ADVICE: &str = "write it as `90`, `500ms` or `5m`";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -38,9 +45,12 @@ pub(crate) struct Args {
     /// Where to upload. For a PUT to a URL ending in `/`, each file's name is appended
     #[arg(value_name = "URL")]
     url: String,
-    /// The files to upload
+    /// The files to upload. A folder keeps its name and the paths below it; `-` is standard input
     #[arg(value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
+    /// The name of the file that comes from standard input
+    #[arg(long)]
+    name: Option<String>,
     /// POST each file as an Effis form, instead of using PUT
     #[arg(short = 'F', long)]
     form: bool,
@@ -62,7 +72,10 @@ pub(crate) struct Args {
     /// Take a connection for lost when nothing has moved for this long
     #[arg(long, value_name = "TIME", default_value = "5m", value_parser = parse_timeout)]
     timeout: Duration,
-    /// Show no progress bars or notices, only results and errors
+    /// Fail a file rather than wait longer than this for the quota; 0 never waits [default: no limit]
+    #[arg(long, value_name = "TIME", value_parser = |text: &str| parse_duration(text).ok_or(TIME_ADVICE))]
+    max_wait: Option<Duration>,
+    /// Show no progress bars or notices, only results, warnings and errors
     #[arg(short, long)]
     quiet: bool,
 }
@@ -72,7 +85,13 @@ pub(crate) struct Args {
 enum SetupError {
     #[error("the URL {0}")]
     Url(&'static str),
-    #[error("several files cannot be PUT to one name: end the URL with `/`, or use --form")]
+    #[error("standard input has no name to append to the URL: end the URL with one, or give --name")]
+    Unnamed,
+    #[error("standard input can be uploaded only once")]
+    StdinTwice,
+    #[error("--name is for standard input; give `-` as a file, or end the URL with the name")]
+    NeedlessName,
+    #[error("several files, or a folder, cannot be PUT to one name: end the URL with `/`, or use --form")]
     OneName,
     #[error("two files are named {0:?}, and would be PUT to the same URL")]
     SameName(String),
@@ -102,9 +121,7 @@ pub(crate) fn run(args: &Args) -> ExitCode {
 
 fn upload(args: &Args) -> Result<bool, SetupError> {
     let destination = Destination::parse(&args.url)?;
-    if !args.form {
-        check_names_differ(&destination, &args.files)?;
-    }
+    check_arguments(args, &destination)?;
     let headers = args.headers.iter().zip(1..).map(parse_header).collect::<Result<_, _>>()?;
     let read_ca =
         |path: &PathBuf| std::fs::read(path).map_err(|cause| SetupError::CaFile { path: path.clone(), cause });
@@ -112,26 +129,51 @@ fn upload(args: &Args) -> Result<bool, SetupError> {
     let tls = destination.is_secure().then(|| tls::client_config(ca_pem.as_deref())).transpose()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(SetupError::Runtime)?;
 
-    let mut progress = Progress::new(args.files.len(), args.quiet);
+    let files_at = |path: &PathBuf| match is_stdin(path) {
+        true => vec![Source::from_stdin(args.name.as_deref().unwrap_or("stdin"))],
+        false => sources::files_at(path),
+    };
+    let sources: Vec<_> = args.files.iter().flat_map(files_at).collect();
+    if !args.form {
+        check_names_differ(sources.iter().flatten())?;
+    }
+    let mut progress = Progress::new(sources.len(), args.quiet);
     let mut payloads = Vec::new();
-    for path in &args.files {
-        match Payload::new(path, args.form, args.spoiler) {
-            Ok(payload) => payloads.push(payload),
-            Err(error) => progress.failed(path, &error.to_string()),
+    for source in sources {
+        match source {
+            Ok(source) => payloads.push(Payload::new(source, args.form, args.spoiler)),
+            Err((path, error)) => progress.failed(&path, &error.to_string()),
         }
     }
+    let max_wait = args.max_wait.unwrap_or(Duration::MAX);
+    let allowance = Allowance { parallel: args.parallel.get(), retries: args.retries, max_wait };
     let client = Client::new(destination, tls, headers, args.timeout);
-    runtime.block_on(Schedule::new(payloads, args.parallel.get(), args.retries, &mut progress).run(&client));
+    runtime.block_on(Schedule::new(payloads, allowance, &mut progress).run(&client));
     Ok(progress.finish())
 }
 
-fn check_names_differ(destination: &Destination, files: &[PathBuf]) -> Result<(), SetupError> {
-    if files.len() > 1 && !destination.is_folder() {
-        return Err(SetupError::OneName);
+fn is_stdin(path: &Path) -> bool {
+    path.as_os_str() == STDIN
+}
+
+/// What can be told before standard input is read, which cannot be undone.
+fn check_arguments(args: &Args, destination: &Destination) -> Result<(), SetupError> {
+    let has_several = args.files.len() > 1 || args.files.iter().any(|path| !is_stdin(path) && path.is_dir());
+    let has_name = args.name.as_ref().is_some_and(|name| !name.is_empty());
+    match args.files.iter().filter(|path| is_stdin(path)).count() {
+        2.. => Err(SetupError::StdinTwice),
+        0 if has_name => Err(SetupError::NeedlessName),
+        _ if args.form => Ok(()),
+        _ if has_several && !destination.is_folder() => Err(SetupError::OneName),
+        1 if !has_name && destination.is_folder() => Err(SetupError::Unnamed),
+        _ => Ok(()),
     }
+}
+
+fn check_names_differ<'a>(sources: impl Iterator<Item = &'a Source>) -> Result<(), SetupError> {
     let mut seen = HashSet::new();
-    match files.iter().filter_map(|path| path.file_name()).find(|name| !seen.insert(*name)) {
-        Some(name) => Err(SetupError::SameName(name.to_string_lossy().into_owned())),
+    match sources.map(|source| &source.name).find(|name| !seen.insert(*name)) {
+        Some(name) => Err(SetupError::SameName(name.clone())),
         None => Ok(()),
     }
 }
@@ -149,10 +191,11 @@ fn parse_header((text, position): (&String, usize)) -> Result<(HeaderName, Heade
 fn parse_timeout(text: &str) -> Result<Duration, String> {
     // humantime panics on a sum of 2^64 seconds, which a text this short cannot reach.
     if text.len() > 12 {
-        return Err("is too long: write it as `90`, `500ms` or `5m`".to_owned());
+        return Err(format!("is too long: {TIME_ADVICE}"));
     }
-    match text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text)) {
-        Ok(Duration::ZERO) => Err("must be above zero".to_owned()),
-        other => other.map_err(|error| error.to_string()),
+    // Unlike the file, this flag takes `2M` for two months.
+    match parse_duration(text).or_else(|| humantime::parse_duration(text).ok()) {
+        Some(Duration::ZERO) => Err("must be above zero".to_owned()),
+        other => other.ok_or_else(|| TIME_ADVICE.to_owned()),
     }
 }

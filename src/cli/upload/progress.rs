@@ -12,6 +12,8 @@ use super::payload::Payload;
 const FILE_BAR: &str =
     "{msg:24!} [{wide_bar}] {decimal_bytes:>10} / {decimal_total_bytes:<10} {decimal_bytes_per_sec:>12} {eta:>4}";
 const TOTAL_BAR: &str = "{pos} of {len} files done";
+/// A longer wait would look like a hang, so `--quiet` does not hide it.
+const LONG_WAIT: Duration = Duration::from_secs(60);
 
 pub(super) struct Progress {
     bars: MultiProgress,
@@ -32,7 +34,7 @@ impl Progress {
 
     pub(super) fn start(&self, payload: &Payload) -> ProgressBar {
         let bar = self.bars.insert_before(&self.total, ProgressBar::new(payload.length()).with_style(style(FILE_BAR)));
-        bar.set_message(printable(&payload.name));
+        bar.set_message(printable(&payload.source.name));
         bar
     }
 
@@ -42,15 +44,15 @@ impl Progress {
     }
 
     pub(super) fn waiting(&self, wait: Duration) {
-        self.notice(&format!("waiting {} for the quota", rounded(wait)));
+        self.notice(wait, &format!("waiting {} for the quota", rounded(wait)));
     }
 
     pub(super) fn retrying(&self, path: &Path, cause: &str, wait: Duration) {
-        self.notice(&format!("{}: {cause}; trying again in {}", path.display(), rounded(wait)));
+        self.notice(wait, &format!("{}: {cause}; trying again in {}", path.display(), rounded(wait)));
     }
 
     pub(super) fn stored(&self, upload: &Upload, url: &str) {
-        let path = printable(&upload.payload.path.to_string_lossy());
+        let path = printable(&upload.payload.source.path.to_string_lossy());
         if upload.maybe_stored && upload.payload.is_form() {
             self.print(io::stderr(), &format!("warning: {path}: a reply was lost, so the server may have it twice"));
         }
@@ -74,8 +76,10 @@ impl Progress {
         self.failures == 0
     }
 
-    fn notice(&self, text: &str) {
-        if !self.quiet {
+    fn notice(&self, wait: Duration, text: &str) {
+        if wait > LONG_WAIT {
+            self.print(io::stderr(), &format!("warning: {} (--max-wait sets a limit)", printable(text)));
+        } else if !self.quiet {
             self.print(io::stderr(), &printable(text));
         }
     }
@@ -95,6 +99,6 @@ fn printable(text: &str) -> String {
     text.replace(char::is_control, " ")
 }
 
-fn rounded(wait: Duration) -> humantime::FormattedDuration {
+pub(super) fn rounded(wait: Duration) -> humantime::FormattedDuration {
     humantime::format_duration(Duration::from_secs(wait.as_secs_f64().ceil() as u64))
 }

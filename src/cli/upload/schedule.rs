@@ -10,7 +10,7 @@ use super::attempt::{Outcome, Upload, Verdict};
 use super::budget::{Budget, Clearance, Ticket};
 use super::client::Client;
 use super::payload::Payload;
-use super::progress::Progress;
+use super::progress::{Progress, rounded};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(500);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
@@ -23,26 +23,47 @@ struct Job {
     not_before: Instant,
 }
 
+/// What the command line allows.
+pub(super) struct Allowance {
+    pub parallel: usize,
+    pub retries: u32,
+    pub max_wait: Duration,
+}
+
+/// A refusal whose wait was above `max_wait`. Files that are no smaller need not ask again.
+#[derive(Clone, Copy)]
+struct LongRefusal {
+    length: u64,
+    until: Instant,
+}
+
 pub(super) struct Schedule<'a> {
     queue: VecDeque<Job>,
     budget: Budget,
     parallel: usize,
     retries: u32,
+    max_wait: Duration,
+    long_refusal: Option<LongRefusal>,
     progress: &'a mut Progress,
 }
 
 impl<'a> Schedule<'a> {
-    pub(super) fn new(payloads: Vec<Payload>, parallel: usize, retries: u32, progress: &'a mut Progress) -> Self {
+    pub(super) fn new(payloads: Vec<Payload>, allowance: Allowance, progress: &'a mut Progress) -> Self {
+        let Allowance { parallel, retries, max_wait } = allowance;
         let job = |payload| Job { upload: Upload::new(payload), retries_used: 0, not_before: Instant::now() };
-        Self { queue: payloads.into_iter().map(job).collect(), budget: Budget::default(), parallel, retries, progress }
+        let queue = payloads.into_iter().map(job).collect();
+        Self { queue, budget: Budget::default(), parallel, retries, max_wait, long_refusal: None, progress }
     }
 
     pub(super) async fn run(mut self, client: &Client) {
         let mut running = FuturesUnordered::new();
         while !(self.queue.is_empty() && running.is_empty()) {
             let now = Instant::now();
-            let next = if running.len() < self.parallel { self.next_job(now) } else { Err(None) };
+            let next = if running.len() < self.parallel { self.next_job(now, running.is_empty()) } else { Err(None) };
             match next {
+                Ok(job) if let Some(wait) = self.known_long_wait(&job, now) => {
+                    self.refuse_to_wait(&job, "the quota is spent", wait)
+                }
                 Ok(mut job) => {
                     let ticket = self.budget.start(job.upload.payload.length(), now);
                     let bar = self.progress.start(&job.upload.payload);
@@ -67,11 +88,13 @@ impl<'a> Schedule<'a> {
     }
 
     /// The first file that may start now, or else the earliest known time at which one may.
-    fn next_job(&mut self, now: Instant) -> Result<Job, Option<Instant>> {
+    fn next_job(&mut self, now: Instant, is_idle: bool) -> Result<Job, Option<Instant>> {
         let mut earliest = None;
         for (index, job) in self.queue.iter().enumerate().take(LOOKAHEAD) {
             let at = match self.budget.clearance(job.upload.payload.length(), now) {
                 Clearance::Go => job.not_before,
+                // The budget can overestimate a wait, so the server is asked before the file is given up.
+                Clearance::At(at) if is_idle && at - now > self.max_wait => job.not_before,
                 Clearance::At(at) => at.max(job.not_before),
                 Clearance::AfterReply => continue,
             };
@@ -83,9 +106,16 @@ impl<'a> Schedule<'a> {
         Err(earliest)
     }
 
+    fn known_long_wait(&self, job: &Job, now: Instant) -> Option<Duration> {
+        let refusal = self.long_refusal.filter(|refusal| job.upload.payload.length() >= refusal.length)?;
+        Some(refusal.until - now).filter(|&wait| wait > self.max_wait)
+    }
+
     fn account(&mut self, outcome: &mut Outcome, ticket: Ticket, others_in_flight: usize) {
         let now = Instant::now();
         match (&outcome.verdict, outcome.readings.take()) {
+            // The other files are not held, since a smaller one may still fit.
+            (Verdict::SlowDown { retry_after, .. }, _) if *retry_after > self.max_wait => self.budget.withdraw(ticket),
             (Verdict::SlowDown { retry_after, .. }, _) => {
                 self.budget.refused(ticket, now + *retry_after);
                 // A cap on concurrent requests shows in no header of most dialects.
@@ -102,6 +132,11 @@ impl<'a> Schedule<'a> {
         let (cause, least_wait) = match verdict {
             Verdict::Stored { url } => return self.progress.stored(&job.upload, &url),
             Verdict::Failed { cause } => return self.give_up(&job, cause),
+            Verdict::SlowDown { cause, retry_after } if retry_after > self.max_wait => {
+                let length = job.upload.payload.length();
+                self.long_refusal = Some(LongRefusal { length, until: Instant::now() + retry_after });
+                return self.refuse_to_wait(&job, &cause, retry_after);
+            }
             Verdict::SlowDown { cause, retry_after } => (cause, retry_after),
             Verdict::Interrupted { cause } => (cause, Duration::ZERO),
         };
@@ -109,17 +144,21 @@ impl<'a> Schedule<'a> {
             return self.give_up(&job, format!("{cause}; gave up after {} retries", self.retries));
         }
         let wait = backoff(job.retries_used, least_wait, fastrand::f64());
-        self.progress.retrying(&job.upload.payload.path, &cause, wait);
+        self.progress.retrying(&job.upload.payload.source.path, &cause, wait);
         job.retries_used += 1;
         job.not_before = Instant::now() + wait;
         self.queue.push_front(job);
+    }
+
+    fn refuse_to_wait(&mut self, job: &Job, cause: &str, wait: Duration) {
+        self.give_up(job, format!("{cause}; the wait of {} is above --max-wait", rounded(wait)));
     }
 
     fn give_up(&mut self, job: &Job, mut cause: String) {
         if job.upload.maybe_stored {
             cause += "; the reply to one try was lost, so the server may have the file";
         }
-        self.progress.failed(&job.upload.payload.path, &cause);
+        self.progress.failed(&job.upload.payload.source.path, &cause);
     }
 }
 
