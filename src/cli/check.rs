@@ -18,8 +18,9 @@ pub(super) fn run(flags: &Flags) -> Result<(), CheckError> {
         Some(path) => format!("{} is valid.", path.display()),
         None => "There is no config.toml here; these are the shipped defaults. `bytegate init` writes them.".into(),
     };
-    let overridden: String = config.overridden.iter().map(|sentence| format!("{sentence}\n")).collect();
-    super::print(format!("{}\n{overridden}{verdict}\n", config.describe()))?;
+    let notes = config.describe_unrouted_methods().into_iter().chain(config.overridden.iter().cloned());
+    let notes: String = notes.map(|sentence| sentence + "\n").collect();
+    super::print(format!("{}\n{notes}{verdict}\n", config.describe()))?;
     for warning in &config.warnings {
         writeln!(io::stderr(), "warning: {warning}")?;
     }

@@ -20,7 +20,8 @@ const EXAMPLES: &str = "\
 Examples:
   bytegate                      Serve with ./config.toml, or with the shipped defaults
   bytegate init                 Write a commented config.toml to start from
-  bytegate usage ip:192.0.2.1   Show what one client has used
+  bytegate check my.toml        Validate a file
+  bytegate usage 192.0.2.1      Show what one client has used
 
 Environment (a flag outranks its variable, and both outrank the file):
   BYTEGATE_CONFIG               As --config
@@ -41,7 +42,7 @@ struct Cli {
     /// Configuration file [default: ./config.toml, or else the shipped defaults]
     #[arg(short, long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
     config: Option<PathBuf>,
-    /// Address and port to serve on, such as 0.0.0.0:8080 [default: from the configuration]
+    /// Where to serve: 8080 for this machine only, :8080 for all, or ADDRESS:PORT [default: from the configuration]
     #[arg(long, global = true, value_name = "ADDRESS:PORT")]
     listen: Option<String>,
     #[command(subcommand)]
@@ -50,11 +51,13 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run the proxy; the same as giving no command
+    Serve(ConfigFile),
     /// Validate the configuration and print its routes and limits
-    Check,
+    Check(ConfigFile),
     /// Write the commented default config.toml; never overwrites
-    Init,
-    /// Upload files, keeping to the quota that the server advertises
+    Init(ConfigFile),
+    /// Upload files or folders, keeping to the quota that the server advertises
     Upload(upload::Args),
     /// Show a client's counters, through the admin API of a running server
     Usage(counters::UsageArgs),
@@ -71,20 +74,34 @@ enum Command {
     Completions { shell: Shell },
 }
 
+#[derive(clap::Args)]
+struct ConfigFile {
+    /// The configuration file, as with --config
+    #[arg(value_name = "FILE", value_hint = ValueHint::FilePath)]
+    file: Option<PathBuf>,
+}
+
 /// Runs the command that the process was started with.
 pub fn main() -> ExitCode {
-    let Cli { config, listen, command } = Cli::parse();
-    if listen.is_some() && !matches!(command, None | Some(Command::Check)) {
-        Cli::command().error(ErrorKind::ArgumentConflict, "--listen applies only to serving and to `check`").exit();
+    let Cli { mut config, listen, command } = Cli::parse();
+    let conflict = |message| Cli::command().error(ErrorKind::ArgumentConflict, message).exit();
+    if listen.is_some() && !matches!(command, None | Some(Command::Serve(_) | Command::Check(_))) {
+        conflict("--listen applies only to serving and to `check`");
+    }
+    if let Some(Command::Serve(named) | Command::Check(named) | Command::Init(named)) = &command
+        && let Some(file) = &named.file
+        && config.replace(file.clone()).is_some()
+    {
+        conflict("the configuration file is named twice; give FILE or --config, not both");
     }
     let flags = Flags { config, listen };
     match command {
-        None => match Config::discover(&flags) {
+        None | Some(Command::Serve(_)) => match Config::discover(&flags) {
             Ok(config) => report(crate::serve(config)),
             Err(error) => report(Err(error)),
         },
-        Some(Command::Check) => report(check::run(&flags)),
-        Some(Command::Init) => report(init::run(&flags)),
+        Some(Command::Check(_)) => report(check::run(&flags)),
+        Some(Command::Init(_)) => report(init::run(&flags)),
         Some(Command::Upload(args)) => upload::run(&args),
         Some(Command::Usage(args)) => report(counters::usage(args, &flags)),
         Some(Command::Reset(args)) => report(counters::reset(args, &flags)),

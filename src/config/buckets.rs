@@ -3,11 +3,10 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::num::NonZeroU64;
 
-use super::ConfigError;
-use super::calendar;
 use super::error::suggestion;
 use super::node::{Node, Place};
 use super::table::Table;
+use super::{ConfigError, calendar, slips};
 use crate::policy::{Bucket, PathPattern, Per, Route};
 use crate::quota::{Algorithm, Limits, MAX_AMOUNT, Micros};
 
@@ -16,6 +15,7 @@ pub(super) const LIMIT_KEYS: &[&str] = &[
     "reset_after",
     "limit",
     "file_size_limit",
+    "upload_limit",
     "max_file_size",
     "max_object_size",
     "download_limit",
@@ -33,6 +33,7 @@ pub(super) const SHAPE_KEYS: &[&str] =
 const ALGORITHMS: &[(&str, Algorithm)] = &[("window", Algorithm::Window), ("gcra", Algorithm::Gcra)];
 const LONGEST_NAME: usize = 100;
 const DEEPEST_PLACE: usize = 8;
+const HOUR: Micros = 3_600_000_000;
 
 pub(super) struct Buckets<'a> {
     pub list: Vec<Bucket>,
@@ -49,10 +50,15 @@ impl Buckets<'_> {
         })
     }
 
-    pub(super) fn warn_of_lost_periods(&self) {
-        if let Some(index) = self.list.iter().position(|bucket| bucket.limits.calendar.is_some()) {
-            self.places[index]
-                .warn(r#"a restart clears this quota and its reports; add state = "state" at the top, or [redis]"#);
+    /// For when counters live only in memory. `is_meant` says that the file has `state = false`.
+    pub(super) fn warn_of_lost_counters(&self, is_meant: bool) {
+        let is_long = |limits: &Limits| limits.period >= HOUR && limits.quota != Default::default() && !is_meant;
+        let first = |test: &dyn Fn(&Limits) -> bool| self.list.iter().position(|bucket| test(&bucket.limits));
+        let fix = r#"add state = "state" at the top, or [redis]"#;
+        if let Some(index) = first(&|limits| limits.calendar.is_some()) {
+            self.places[index].warn(format!("a restart clears this quota and its reports; {fix}"));
+        } else if let Some(index) = first(&is_long) {
+            self.places[index].warn(format!("a restart clears this quota; {fix}, or state = false if that is meant"));
         }
     }
 
@@ -126,11 +132,16 @@ pub(super) fn limits(table: &Table<'_>, mut limits: Limits) -> Result<Limits, Co
     }
     table.update("reset_after", &mut limits.period, period)?;
     table.update("limit", &mut limits.quota.requests, optional(|node| node.integer(1..=MAX_AMOUNT)))?;
-    table.update("file_size_limit", &mut limits.quota.upload, optional(|node| node.size(1..=MAX_AMOUNT)))?;
-    table.update("download_limit", &mut limits.quota.download, optional(|node| node.size(1..=MAX_AMOUNT)))?;
-    table.update("max_file_size", &mut limits.max_file_size, optional(|node| node.size(0..=MAX_AMOUNT)))?;
+    if let Some(alias) = table.get("file_size_limit").and(table.get("upload_limit")) {
+        return Err(alias.error("is another name for `file_size_limit`; remove one of the two"));
+    }
+    for key in ["file_size_limit", "upload_limit"] {
+        table.update(key, &mut limits.quota.upload, optional(|node| bytes(node, 1)))?;
+    }
+    table.update("download_limit", &mut limits.quota.download, optional(|node| bytes(node, 1)))?;
+    table.update("max_file_size", &mut limits.max_file_size, optional(|node| bytes(node, 0)))?;
     table.update("max_object_size", &mut limits.max_object_size, |node| {
-        optional(|node| node.size(1..=MAX_AMOUNT))(node).map(|size| size.and_then(NonZeroU64::new))
+        optional(|node| bytes(node, 1))(node).map(|size| size.and_then(NonZeroU64::new))
     })?;
     table.update("max_concurrent", &mut limits.max_concurrent, optional(|node| node.integer(1..=u32::MAX)))?;
     table.update("algorithm", &mut limits.algorithm, |node| node.choice(ALGORITHMS))?;
@@ -176,7 +187,13 @@ fn check_follows_calendar(table: &Table<'_>, limits: &Limits) -> Result<(), Conf
 }
 
 fn period(node: &Node<'_>) -> Result<Micros, ConfigError> {
-    node.duration().map(|duration| duration.as_micros() as Micros)
+    let duration = node.duration()?;
+    slips::warn_of_calendar_units(node, duration);
+    Ok(duration.as_micros() as Micros)
+}
+
+fn bytes(node: &Node<'_>, least: u64) -> Result<u64, ConfigError> {
+    node.size(least..=MAX_AMOUNT).inspect(|&bytes| slips::warn_of_missing_unit(node, bytes))
 }
 
 fn max_delay(node: &Node<'_>) -> Result<Micros, ConfigError> {

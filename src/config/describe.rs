@@ -44,6 +44,22 @@ impl Config {
         self.bucket_lines() + &lists.concat()
     }
 
+    /// Says which everyday methods never reach a `storage.url`. The embedded store has no use for them.
+    pub(crate) fn describe_unrouted_methods(&self) -> Option<String> {
+        let routes = || self.proxy.policy.routes();
+        let is_routed = |method: &Method| routes().any(|it| it.methods.is_empty() || it.methods.contains(method));
+        let unrouted = [Method::DELETE, Method::PATCH, Method::OPTIONS];
+        let unrouted: Vec<_> = unrouted.iter().filter(|method| !is_routed(method)).map(Method::as_str).collect();
+        let forwards = self.proxy.routes.iter().any(|route| matches!(route.storage, Target::Http(_)));
+        (forwards && !unrouted.is_empty()).then(|| {
+            format!(
+                "No route takes {}: such requests get 404 and never reach storage.\n\
+                 To pass them, add them to a route's `methods`, or end with a route that has no `methods`.",
+                unrouted.join(", ")
+            )
+        })
+    }
+
     fn bucket_lines(&self) -> String {
         let row = |bucket: &Bucket| vec![bucket.name.to_string(), limits(&bucket.limits), whose(bucket)];
         columns(self.proxy.policy.buckets().iter().map(row).collect())
@@ -57,6 +73,10 @@ impl Config {
         metered.map(|(index, route)| (index, route.path.sample("files", "hello.txt"))).find_map(|(index, path)| {
             policy.route(&Method::PUT, None, &path).is_ok_and(|matched| matched.index == index).then_some(path)
         })
+    }
+
+    pub(crate) fn shows_upload_page(&self) -> bool {
+        self.proxy.upload_page && !self.proxy.forwards_root(None)
     }
 
     fn server_rows(&self) -> Vec<Vec<String>> {

@@ -126,7 +126,7 @@ pub(super) fn auth(node: &Node<'_>) -> Result<AuthSettings, ConfigError> {
         user_header: header("user_header", "remote-user")?,
         tier_header: header("tier_header", "remote-tier")?,
         cache: table.read("cache", cache)?.filter(|time| !time.is_zero()),
-        timeout: table.read("timeout", Node::duration)?.unwrap_or(AUTH_TIMEOUT),
+        timeout: table.read("timeout", |node| node.short_timeout(120))?.unwrap_or(AUTH_TIMEOUT),
     })
 }
 

@@ -18,6 +18,7 @@ mod proxy;
 mod routes;
 mod s3;
 mod services;
+mod slips;
 mod source;
 mod storage;
 mod table;
@@ -39,7 +40,7 @@ use overrides::CONFIG_VARIABLE;
 pub(crate) use overrides::{Flags, Overrides};
 use source::{Environment, Source};
 use table::Table;
-pub(crate) use units::{parse_duration, parse_size};
+pub(crate) use units::{parse_address, parse_duration, parse_size};
 
 use crate::admin::AdminSettings;
 use crate::ledger::LedgerSettings;
@@ -62,6 +63,7 @@ const KEYS: &[&str] = &[
     "dialect",
     "access_log",
     "zero_copy",
+    "upload_page",
     "state",
     "tls",
     "cors",
@@ -194,8 +196,9 @@ impl Config {
         }
         let ledger = services::ledger(&root, max_counters, &routes.settings)?;
         if ledger.redis.is_none() && ledger.state.is_none() {
-            buckets.warn_of_lost_periods();
+            buckets.warn_of_lost_counters(root.get("state").is_some());
         }
+        slips::warn_of_loops(&root, listen);
         let claims_tiers = login.auth.is_some() || login.jwt.as_ref().is_some_and(|jwt| jwt.rules.tier_claim.is_some());
         let names_can_be_invented = identity.names_can_be_invented();
         let policy = Policy::new(buckets.list, routes.routes, identity, tiers);
@@ -222,6 +225,7 @@ impl Config {
                 dialect,
                 cors: root.read("cors", proxy::cors)?,
                 endpoints: proxy::endpoints(&root)?,
+                upload_page: root.read("upload_page", |node| node.boolean())?.unwrap_or(false),
                 timeouts,
                 limits,
                 zero_copy: root.read("zero_copy", |node| node.boolean())?.unwrap_or(true),

@@ -12,7 +12,7 @@ use toml::de::DeValue;
 use super::error::suggestion;
 use super::source::Source;
 use super::table::Table;
-use super::{ConfigError, text, units};
+use super::{ConfigError, slips, text, units};
 use crate::quota::MAX_PERIOD;
 
 /// A key and its position in the file.
@@ -115,6 +115,11 @@ impl<'a> Node<'a> {
 
     /// A string that is not empty, with its variables replaced.
     pub(super) fn string(&self) -> Result<String, ConfigError> {
+        slips::warn_of_bare_variable(self);
+        self.expanded()
+    }
+
+    fn expanded(&self) -> Result<String, ConfigError> {
         let written = self.value.as_str().ok_or_else(|| self.mistyped("a string in \"quotes\""))?;
         let text = text::expand(written, self.place.source.environment).map_err(|error| self.error(error))?;
         match (text.is_empty(), written.is_empty()) {
@@ -166,25 +171,32 @@ impl<'a> Node<'a> {
         if duration < Duration::from_millis(1) { Err(self.error("must be at least 1ms")) } else { Ok(duration) }
     }
 
+    /// A duration for which a bare number above `usual_most` was probably meant as milliseconds.
+    pub(super) fn short_timeout(&self, usual_most: u64) -> Result<Duration, ConfigError> {
+        self.duration().inspect(|&duration| slips::warn_of_milliseconds(self, duration, usual_most))
+    }
+
     pub(super) fn duration_or_zero(&self) -> Result<Duration, ConfigError> {
         let expected = r#"a number of seconds or a duration such as "500ms", "2m", "1h 30m" or "30d""#;
         let duration = self.scalar(expected, units::parse_duration)?;
         if duration > Duration::from_micros(MAX_PERIOD) {
-            Err(self.error("must be at most 10 years"))
-        } else {
-            Ok(duration)
+            return Err(self.error("must be at most 10 years"));
         }
+        slips::warn_of_round_milliseconds(self, duration);
+        Ok(duration)
     }
 
-    /// Names other than `localhost` are not resolved: which address they mean is not ours to guess.
     pub(super) fn socket_address(&self) -> Result<SocketAddr, ConfigError> {
         let expected = r#"an address and a port, such as "127.0.0.1:8080", "0.0.0.0:8080" or "[::]:8080""#;
-        self.scalar(expected, |text| text.replace("localhost:", "127.0.0.1:").parse().ok())
+        self.scalar(expected, units::parse_address)
     }
 
     /// The path of a directory that can be made if it is not there.
     pub(super) fn folder(&self) -> Result<PathBuf, ConfigError> {
         let path = self.path()?;
+        if let Some(advice) = slips::shell_syntax_in_path(self.written()) {
+            self.place.warn(advice);
+        }
         match path.ancestors().find(|ancestor| ancestor.is_file()) {
             Some(file) => {
                 Err(self.error(format!("{} is a file; name a directory, which need not exist yet", file.display())))
@@ -194,7 +206,7 @@ impl<'a> Node<'a> {
     }
 
     pub(super) fn path(&self) -> Result<PathBuf, ConfigError> {
-        Ok(self.place.source.folder.join(self.string()?))
+        Ok(self.place.source.folder.join(self.expanded()?))
     }
 
     /// The text of the file this names.
@@ -206,7 +218,9 @@ impl<'a> Node<'a> {
                 return self.error(format!("the file this names {error}; {fix}"));
             }
             let file = self.place.source.folder.join(self.written());
-            self.error(format!("{} {error}; relative paths start at this file's folder", file.display()))
+            let advice = slips::shell_syntax_in_path(self.written());
+            let advice = advice.as_deref().unwrap_or("relative paths start at this file's folder");
+            self.error(format!("{} {error}; {advice}", file.display()))
         })
     }
 
@@ -220,17 +234,28 @@ impl<'a> Node<'a> {
     fn scalar<T>(&self, expected: &str, parse: impl Fn(&str) -> Option<T>) -> Result<T, ConfigError> {
         let text = match self.value {
             DeValue::String(_) => self.string()?,
-            DeValue::Integer(number) => i128::from_str_radix(number.as_str(), number.radix())
-                .map_or_else(|_| number.to_string(), |number| number.to_string()),
-            DeValue::Float(number) => {
-                number.as_str().parse::<f64>().map_or_else(|_| number.to_string(), |number| number.to_string())
-            }
-            _ => return Err(self.mistyped(expected)),
+            _ => self.text().ok_or_else(|| self.mistyped(expected))?,
         };
         parse(text.trim()).ok_or_else(|| {
             let found = if self.value.is_str() { format!("{:?}", self.written()) } else { text };
             self.error(format!("expected {expected}, found {found}"))
         })
+    }
+
+    /// A string, or a number in decimal.
+    pub(super) fn text(&self) -> Option<String> {
+        Some(match self.value {
+            DeValue::Integer(number) => i128::from_str_radix(number.as_str(), number.radix())
+                .map_or_else(|_| number.to_string(), |number| number.to_string()),
+            DeValue::Float(number) => {
+                number.as_str().parse::<f64>().map_or_else(|_| number.to_string(), |number| number.to_string())
+            }
+            _ => self.expanded().ok()?,
+        })
+    }
+
+    pub(super) fn lacks_unit(&self) -> bool {
+        self.text().is_some_and(|text| !text.contains(char::is_alphabetic))
     }
 
     fn mistyped(&self, expected: &str) -> ConfigError {

@@ -94,11 +94,11 @@ fn endpoint(node: &Node<'_>) -> Result<Option<String>, ConfigError> {
 pub(super) fn timeouts(root: &Table<'_>) -> Result<Timeouts, ConfigError> {
     let table = root.section("timeouts", TIMEOUTS)?;
     let mut timeouts = Timeouts::default();
-    table.update("header", &mut timeouts.header, Node::duration)?;
+    table.update("header", &mut timeouts.header, |node| node.short_timeout(600))?;
     timeouts.idle = table.read("idle", Node::duration)?.unwrap_or(timeouts.header);
     table.update("body_idle", &mut timeouts.body_idle, Node::duration)?;
     table.update("body_idle", &mut timeouts.websocket_idle, Node::duration)?;
-    table.update("connect", &mut timeouts.connect, Node::duration)?;
+    table.update("connect", &mut timeouts.connect, |node| node.short_timeout(120))?;
     table.update("response", &mut timeouts.response, Node::duration)?;
     table.update("linger", &mut timeouts.linger, Node::duration_or_zero)?;
     table.update("shutdown_delay", &mut timeouts.shutdown_delay, Node::duration_or_zero)?;

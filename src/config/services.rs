@@ -97,7 +97,7 @@ fn redis(node: &Node<'_>) -> Result<RedisSettings, ConfigError> {
     let defaults = RedisSettings::new(topology);
     Ok(RedisSettings {
         prefix: table.read("prefix", prefix)?.unwrap_or(defaults.prefix),
-        timeout: table.read("timeout", Node::duration)?.unwrap_or(defaults.timeout),
+        timeout: table.read("timeout", |node| node.short_timeout(10))?.unwrap_or(defaults.timeout),
         on_failure: table.read("on_failure", |node| node.choice(FAILURE_MODES))?.unwrap_or(defaults.on_failure),
         ca_pem: table.read("ca_file", roots)?.map(String::into_bytes),
         topology: defaults.topology,

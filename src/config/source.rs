@@ -3,6 +3,7 @@
 use std::cell::{OnceCell, RefCell};
 use std::path::Path;
 
+use indexmap::IndexSet;
 use toml::Spanned;
 use toml::de::DeTable;
 
@@ -93,7 +94,9 @@ impl<'a> Source<'a> {
     pub(super) fn take_warnings(&self) -> Vec<String> {
         let mut warnings = self.warnings.take();
         warnings.sort_by_key(|warning| warning.line);
-        warnings.iter().map(ToString::to_string).collect()
+        // Some values are read more than once.
+        let distinct: IndexSet<String> = warnings.iter().map(ToString::to_string).collect();
+        distinct.into_iter().collect()
     }
 }
 

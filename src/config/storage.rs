@@ -92,7 +92,7 @@ fn only_for_url(table: &Table<'_>, keys: &[&str]) -> Result<(), ConfigError> {
 
 fn embedded(table: &Table<'_>, directory: &Node<'_>) -> Result<Target, ConfigError> {
     only_for_url(table, &["ca_file", "rewrite_host", "rewrite_destination"])?;
-    if directory.string()?.contains("://") {
+    if directory.text().is_some_and(|text| text.contains("://")) {
         return Err(directory.error("this is a URL; write url = instead of directory ="));
     }
     directory.folder().map(Target::Directory)

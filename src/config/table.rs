@@ -9,6 +9,8 @@ use super::error::suggestion;
 use super::node::{Node, Place};
 use super::source::Source;
 
+const ELUDRIS_KEYS: &[&str] = &["instance_name", "oprish", "pandemonium", "effis"];
+
 pub(super) struct Table<'a> {
     pub place: Place<'a>,
     /// In the order of the file.
@@ -17,7 +19,14 @@ pub(super) struct Table<'a> {
 
 impl<'a> Table<'a> {
     pub(super) fn root(source: &'a Source<'a>, table: &'a DeTable<'a>) -> Result<Self, ConfigError> {
-        Self::new(Place::root(source), table).only(super::KEYS)
+        let root = Self::new(Place::root(source), table);
+        match root.entries.iter().find(|(name, _)| ELUDRIS_KEYS.contains(name)) {
+            Some((_, node)) => Err(node.error(
+                "unknown key; it belongs in Eludris.toml, which bytegate does not read. Start from \
+                 examples/eludris.toml, and copy your limits into its [buckets]",
+            )),
+            None => root.only(super::KEYS),
+        }
     }
 
     pub(super) fn new(place: Place<'a>, table: &'a DeTable<'a>) -> Self {

@@ -96,6 +96,11 @@ impl Policy {
         self.router.route(method, host, raw_path)
     }
 
+    /// The methods that routes for this host and path name, in alphabetical order.
+    pub(crate) fn methods_at(&self, host: Option<&str>, raw_path: &str) -> impl Iterator<Item = &Method> {
+        self.router.methods_at(host, raw_path)
+    }
+
     /// What can be known from the socket alone. Meant to be called once per connection.
     pub(crate) fn peer(&self, address: IpAddr) -> Peer {
         self.identity.peer(address)

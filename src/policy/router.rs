@@ -96,14 +96,19 @@ pub(super) struct Router {
     compiled: Vec<CompiledRoute>,
     any_host: Trie,
     by_host: HashMap<Vec<u8>, Trie>,
+    /// Those that any route names, each once.
+    methods: Vec<Method>,
     /// One more than the segments of the longest pattern: further ones cannot affect a match.
     depth: usize,
 }
 
 impl Router {
     pub(super) fn new(routes: Vec<Route>, buckets: &[Bucket]) -> Self {
+        let mut methods: Vec<_> = routes.iter().flat_map(|route| route.methods.iter().cloned()).collect();
+        methods.sort_by(|one, other| one.as_str().cmp(other.as_str()));
+        methods.dedup();
         let mut router =
-            Self { compiled: Vec::new(), any_host: Trie::default(), by_host: HashMap::default(), depth: 1 };
+            Self { compiled: Vec::new(), any_host: Trie::default(), by_host: HashMap::default(), methods, depth: 1 };
         for (index, route) in routes.into_iter().enumerate() {
             let trie = match &route.host {
                 Some(host) => router.by_host.entry(host.key.clone().into_bytes()).or_default(),
@@ -148,6 +153,13 @@ impl Router {
         let entry = &self.compiled[index];
         let values = entry.keyed.iter().map(|&at| scope_value(&segments[at])).collect();
         Ok(Matched { index, pattern: entry.route.path.as_str(), entry, values })
+    }
+
+    pub(super) fn methods_at(&self, host: Option<&str>, raw_path: &str) -> impl Iterator<Item = &Method> {
+        let segments = RawPath::new(raw_path.as_bytes()).map(|path| path.segments(Reading::NORMAL, self.depth));
+        self.methods.iter().filter(move |method| {
+            segments.as_ref().is_some_and(|segments| self.find(Some(method), host, segments).is_some())
+        })
     }
 
     /// Storage gets the path as it was sent, so its reading must lead to the same counters as ours,

@@ -13,7 +13,7 @@ use super::account::unavailable;
 use super::context::ProxyContext;
 use super::identify::Identification;
 use super::state::ClientConnection;
-use super::tiers;
+use super::{tiers, upload_page};
 use crate::login::Reason;
 use crate::quota::Report;
 use crate::reply::{self, Refusal};
@@ -40,6 +40,8 @@ pub(super) fn respond<'a>(
         Some(ready(Ok(reply::json(&settings.policy.published(context.services.ledger.now())))).boxed_local())
     } else if asks_for(&settings.endpoints.me) {
         Some(own_usage(context, connection, head).boxed_local())
+    } else if settings.upload_page && upload_page::is_asked_for(settings, head) {
+        Some(ready(Ok(upload_page::response())).boxed_local())
     } else {
         None
     }

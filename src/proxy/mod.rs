@@ -13,6 +13,7 @@ mod request_body;
 mod response_body;
 mod state;
 mod tiers;
+mod upload_page;
 mod upstream;
 mod websocket;
 
@@ -21,10 +22,11 @@ use std::rc::Rc;
 
 use futures_util::future::LocalBoxFuture;
 use http::header::CONNECTION;
+use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::Incoming;
 
-use crate::policy::RouteError;
+use crate::policy::{Policy, RouteError};
 use crate::reply::{ClientFault, ProxyFault, Refusal};
 use account::{Refund, Verification};
 pub(crate) use context::ProxyContext;
@@ -83,9 +85,11 @@ pub(crate) fn handle(
             // Match the route, identify the client, and write the head that storage will get.
             let (upstream, forwarding, response_timeout, handshake) = {
                 let name = host.as_ref().and_then(|host| host.to_str().ok());
-                let route = policy.route(&head.method, name, head.uri.path()).map_err(no_route)?;
+                let route = policy.route(&head.method, name, head.uri.path());
+                let route = route.map_err(|error| no_route(error, policy, &head, name))?;
                 let RouteSettings { timeouts, websocket, .. } = context.settings().routes[route.index];
                 guard.record_route(&route);
+                let loop_mark = if summary.forwarding_claims { head::loop_mark(&head, route.index)? } else { None };
                 body.client.set_idle_timeout(timeouts.body_idle);
                 let handshake = (asks_websocket && websocket)
                     .then(|| Handshake::begin(&mut head.headers, body.client.framed_length()))
@@ -115,6 +119,7 @@ pub(crate) fn handle(
                     false => Forwarding::direct(&connection, &mut head.headers, host, summary, policy.ip_header()),
                 };
                 forwarding.name_user(&client);
+                forwarding.loop_mark = loop_mark;
                 (context.upstream(route.index), forwarding, timeouts.response, handshake)
             };
 
@@ -205,9 +210,16 @@ fn check_connection(connection: &ClientConnection) -> Result<(), Refusal> {
     Ok(())
 }
 
-fn no_route(error: RouteError) -> Refusal {
+fn no_route(error: RouteError, policy: &Policy, head: &Parts, host: Option<&str>) -> Refusal {
     match error {
-        RouteError::NotFound => Refusal::failed(ClientFault::NotFound, StatusCode::NOT_FOUND, error.to_string()),
+        RouteError::NotFound => {
+            let others = policy.methods_at(host, head.uri.path()).map(Method::as_str).collect::<Vec<_>>().join(", ");
+            let message = match others.is_empty() {
+                true => error.to_string(),
+                false => format!("{error}: no route for this path has {} in its `methods`, only {others}", head.method),
+            };
+            Refusal::failed(ClientFault::NotFound, StatusCode::NOT_FOUND, message)
+        }
         RouteError::Ambiguous | RouteError::EncodedSlash | RouteError::Malformed => {
             Refusal::invalid(StatusCode::BAD_REQUEST, error.to_string())
         }

@@ -15,7 +15,7 @@ routes = [{ path = "/channels/{channel}", buckets = ["slowmode"] }, { path = "/*
 files = { reset_after = 3600, limit = 5, file_size_limit = "30MB" }
 slowmode = { reset_after = 3600, limit = 1, per = ["client", "{channel}"] }
 """
-COMMANDS = ["check", "init", "upload", "usage", "reset", "completions"]
+COMMANDS = ["serve", "check", "init", "upload", "usage", "reset", "completions"]
 
 
 def start(bytegate):
@@ -66,13 +66,54 @@ def test_each_failure_names_its_cause(bytegate, storage):
         (["usage", ME, *configured, "--admin", "localhost"], "127.0.0.1:8081"),
         (["usage", ME, *configured, "--bucket", "nope"], "no bucket"),
         (["usage", ME, *configured, "--param", "channel"], "NAME=VALUE"),
-        (["usage", "127.0.0.1", *configured], "ip:"),
+        (["usage", "ann", *configured], "auth:USER"),
         (["reset", *configured], "CLIENT"),
         (["reset", ME, "--key", "k", *configured], "cannot be used with"),
     ]
     for arguments, cause in failures:
         result = bytegate.run(*arguments)
         assert result.returncode != 0 and result.stdout == "" and cause in result.stderr, arguments
+
+
+def test_an_address_needs_no_prefix_and_the_admin_port_no_host(bytegate, storage):
+    gate = bytegate(POLICY + "[tiers.pro]", admin=True)
+    gate.put("/a")
+    flags = ["--admin", gate.admin_address[1], "--api-key", API_KEY, "--json"]
+
+    def result(*arguments):
+        return json.loads(bytegate.run(*arguments, *flags).stdout)
+
+    assert result("usage", "127.0.0.1")["buckets"]["files"]["request_count"] == 1
+    assert result("usage", "2001:db8::1")["client"] == "ip:2001:db8::/64"
+    assert result("grant", "127.0.0.1", "-b", "files", "--bytes", "100 bytes")["usage"]["granted_bytes"] == 100
+    assert result("tier", "127.0.0.1", "pro", "--expires-in", "1D")["client"] == ME
+    assert result("reset", "127.0.0.1") == {"client": ME, "buckets": ["files"]}
+
+
+def test_after_init_usage_says_what_to_add_and_that_works(bytegate, tmp_path):
+    assert "`bytegate init`" in bytegate.run("usage", "127.0.0.1").stderr
+    bytegate.run("init")
+    told = bytegate.run("usage", "127.0.0.1")
+    assert told.returncode == 1 and "at the end of config.toml" in told.stderr
+    lines = told.stderr.split("\n\n")[1]
+    text = (tmp_path / "config.toml").read_text().replace(":8080", ":0")
+    env = {"BYTEGATE_API_KEY": API_KEY}
+    gate = bytegate(f"{text}{lines}\nlisten = {free_port()}\n", env=env)
+    gate.put("/assets/a", b"hello")
+    assert re.search(r"assets +1 / 5", bytegate.run("usage", "127.0.0.1", cwd=gate.folder, env=env).stdout)
+
+
+def test_serve_check_and_init_take_a_file(bytegate, binary, spawn, tmp_path):
+    assert bytegate.run("init", "my.toml").returncode == 0
+    assert "my.toml is valid." in bytegate.run("check", "my.toml").stdout
+    assert "absent.toml: cannot be read" in bytegate.run("check", "absent.toml").stderr
+    twice = bytegate.run("--config", "other.toml", "check", "my.toml")
+    assert twice.returncode == 2 and "named twice" in twice.stderr
+    for arguments, has_file in ([], False), (["my.toml"], True), (["--config", "my.toml"], True):
+        server = spawn([binary, "serve", *arguments, "--listen", "0"])
+        server.wait_for_log(r"bytegate listening on http://127.0.0.1:\d+")
+        assert ("shipped defaults" not in server.stderr) == has_file
+        assert server.stop() == 0
 
 
 def test_help_and_version(bytegate):

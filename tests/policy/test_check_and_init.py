@@ -94,7 +94,7 @@ def test_check_creates_nothing_contacts_nothing_and_shows_no_secret(check, tmp_p
 
 
 def test_a_header_key_with_no_address_bucket_behind_it_is_a_warning(check):
-    result = check(settings(client={"key": ["header:X-Key"]}) + one_bucket(limit=1))
+    result = check(settings(client={"key": ["header:X-Key"]}) + one_bucket(limit=1, reset_after=60))
     assert result.returncode == 0
     assert re.fullmatch(r'warning: config.toml:3: routes\[0\]: .* per = \["ip"\]\n', result.stderr)
 
@@ -138,10 +138,30 @@ def test_the_default_routes_are_those_of_effis(bytegate, method, target, limit):
     assert gate.request(method, target).number("x-ratelimit-max") == limit
 
 
+def test_check_and_the_404_say_which_methods_the_shipped_routes_keep_from_storage(check, bytegate, storage):
+    proxying = DEFAULTS.replace('directory = "data"', f'url = "{storage.url}"').replace(":8080", ":0")
+    assert "No route takes DELETE, PATCH, OPTIONS: such requests get 404" in check(proxying).stdout
+    assert "No route takes" not in check(DEFAULTS).stdout
+    gate = bytegate(proxying)
+    for method in ("DELETE", "PATCH", "OPTIONS"):
+        reply = gate.request(method, "/assets/a")
+        assert reply.status == 404
+        assert f"has {method} in its `methods`, only GET, HEAD, POST, PUT" in reply.json()["message"]
+
+    advised = proxying + '[[routes]]\npath = "/*"\nbuckets = []\n'
+    assert "No route takes" not in check(advised).stdout
+    assert gate.reload(advised) and gate.request("DELETE", "/assets/a").status == 200
+
+
+def test_a_path_without_any_route_gets_the_plain_404(bytegate):
+    gate = bytegate(settings(routes=[{"methods": ["PUT"], "path": "/up/*", "buckets": []}]))
+    assert gate.get("/other").json()["message"] == "no route matches this request"
+
+
 def shown_configurations() -> list:
     """Each example, each TOML block of the manual, and the default file with its optional keys switched on."""
     found = [pytest.param(path.read_text(), id=path.name) for path in sorted(REPOSITORY.glob("examples/*.toml"))]
-    for page in [*REPOSITORY.glob("*.md"), *sorted(REPOSITORY.glob("docs/*.md"))]:
+    for page in [*REPOSITORY.glob("*.md"), *sorted(REPOSITORY.glob("docs/**/*.md"))]:
         blocks = re.findall(r"^ *```toml\n(.*?)^ *```", page.read_text(), re.MULTILINE | re.DOTALL)
         # A block that starts with [dependencies] is for Cargo.
         ours = [block for block in blocks if not block.startswith("[dependencies]")]

@@ -16,7 +16,7 @@ use serde_json::Value;
 use tokio::net::TcpStream;
 
 use crate::admin::AdminSettings;
-use crate::config::{Config, ConfigError, Flags};
+use crate::config::{self, Config, ConfigError, Flags};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_ANSWER: usize = 64 << 20;
@@ -27,11 +27,21 @@ type Cause = Box<dyn std::error::Error + Send + Sync>;
 pub(in crate::cli) enum CallError {
     #[error(transparent)]
     Config(#[from] ConfigError),
-    #[error("no admin address: set listen under [admin], or pass --config FILE or --admin HOST:PORT")]
-    NoAddress,
+    #[error(
+        "no admin address: this command asks a running server through its admin API, which is off. \
+         Add these lines at the end of {file}:\n\n\
+         [admin]\n\
+         api_key = \"${{BYTEGATE_API_KEY}}\"\n\n\
+         Then set BYTEGATE_API_KEY to one secret of your choice, both here and for the server, and restart the server.\n\
+         If the server has an admin API already, pass its --config FILE, or --admin HOST:PORT."
+    )]
+    NoAddress { file: String },
     #[error("the admin listener's port is chosen at start-up; pass it as --admin HOST:PORT")]
     UnknownPort,
-    #[error("no API key: set api_key under [admin], or BYTEGATE_API_KEY, or pass --api-key KEY")]
+    #[error(
+        "no API key: add api_key = \"A SECRET\" under [admin] and reload the server; if it has a key already, \
+         set BYTEGATE_API_KEY or pass --api-key KEY"
+    )]
     NoKey,
     #[error("the API key has characters that cannot be sent in a header")]
     BadKey,
@@ -96,19 +106,29 @@ impl Server {
     /// The configuration is read only for what the flags leave open.
     pub(super) fn locate(&self, flags: &Flags) -> Result<Api, CallError> {
         let complete = self.admin.is_some() && self.api_key.is_some();
-        let configured = if complete { None } else { Config::discover(flags)?.admin };
+        let config = if complete { None } else { Some(Config::discover(flags)?) };
+        let (file, configured) = config.map_or((None, None), |config| (config.source, config.admin));
         let address = match (&self.admin, &configured) {
             (Some(address), _) => address.clone(),
             (None, Some(AdminSettings { listen, .. })) => reachable(*listen)?.to_string(),
-            (None, None) => return Err(CallError::NoAddress),
+            (None, None) => {
+                let file =
+                    file.map_or("the config.toml that `bytegate init` writes".into(), |it| it.display().to_string());
+                return Err(CallError::NoAddress { file });
+            }
         };
         let key = self.api_key.clone().or_else(|| configured?.api_key).ok_or(CallError::NoKey)?;
         Ok(Api { address, key: HeaderValue::try_from(key).map_err(|_| CallError::BadKey)? })
     }
 }
 
-/// Also takes the URL that the server prints at start-up.
+/// Also takes whatever `admin.listen` does, and the URL that the server prints at start-up.
 fn parse_address(text: &str) -> Result<String, &'static str> {
+    if let Some(address) = config::parse_address(text).filter(|_| !text.contains("localhost"))
+        && let Ok(address) = reachable(address)
+    {
+        return Ok(address.to_string());
+    }
     let address = text.strip_prefix("http://").unwrap_or(text).trim_end_matches('/');
     let whole = address.parse::<Authority>().is_ok_and(|parsed| parsed.port().is_some() && !address.contains('@'));
     if whole { Ok(address.into()) } else { Err("write it like 127.0.0.1:8081; the admin listener speaks plain HTTP") }

@@ -5,14 +5,14 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::table::{size, wait};
-use super::{CLIENT_HELP, Error, Options, Params, warn_unless};
+use super::{CLIENT_HELP, Error, Options, Params, parse_client, warn_unless};
 use crate::config::{Flags, parse_size};
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("change").required(true).multiple(true).args(["bytes", "requests", "revoke"]))]
 #[command(after_help = "Example:\n  bytegate grant jwt:42 --bucket monthly --bytes 5GB")]
 pub(in crate::cli) struct GrantArgs {
-    #[arg(help = CLIENT_HELP)]
+    #[arg(help = CLIENT_HELP, value_parser = parse_client)]
     client: String,
     /// The bucket whose quota is raised
     #[arg(short, long, value_name = "NAME")]

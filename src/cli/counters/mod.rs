@@ -7,6 +7,7 @@ mod table;
 mod tier;
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::io::Write;
 
 use clap::Args;
@@ -20,9 +21,16 @@ pub(super) use report::{ReportArgs, report};
 pub(super) use tier::{TierArgs, tier};
 
 use crate::config::Flags;
+use crate::policy::parse_network;
 
 const CLIENT_HELP: &str =
-    "As in a tier or the access log: ip:192.0.2.1, jwt:42, auth:NAME, s3:AKEXAMPLE, header:VALUE, cookie:VALUE";
+    "An address, or a name as in the access log: jwt:42, auth:NAME, s3:AKEXAMPLE, header:VALUE, cookie:VALUE";
+
+/// The API wants `ip:` before an address.
+fn parse_client(text: &str) -> Result<String, Infallible> {
+    let bare = text.trim_matches(['[', ']']);
+    Ok(if parse_network(bare).is_some() { format!("ip:{bare}") } else { text.into() })
+}
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Error {
@@ -36,7 +44,7 @@ pub(super) enum Error {
 
 #[derive(Args)]
 pub(super) struct UsageArgs {
-    #[arg(help = CLIENT_HELP)]
+    #[arg(help = CLIENT_HELP, value_parser = parse_client)]
     client: String,
     #[command(flatten)]
     counters: Counters,
@@ -46,7 +54,7 @@ pub(super) struct UsageArgs {
 
 #[derive(Args)]
 pub(super) struct ResetArgs {
-    #[arg(help = CLIENT_HELP, required_unless_present = "key")]
+    #[arg(help = CLIENT_HELP, value_parser = parse_client, required_unless_present = "key")]
     client: Option<String>,
     /// Instead of a client, reset this key of /api/rate_limit
     #[arg(long, conflicts_with_all = ["client", "bucket", "params"])]

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::client::Api;
 use super::table::{Membership, wait};
-use super::{CLIENT_HELP, Error, Options, warn_unless};
+use super::{CLIENT_HELP, Error, Options, parse_client, warn_unless};
 use crate::cli::print;
 use crate::config::{Flags, parse_duration};
 use crate::quota::MAX_PERIOD;
@@ -23,7 +23,7 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub(in crate::cli) struct TierArgs {
-    #[arg(help = CLIENT_HELP, required_unless_present = "list")]
+    #[arg(help = CLIENT_HELP, value_parser = parse_client, required_unless_present = "list")]
     client: Option<String>,
     /// A tier of the configuration. One with blocked = true blocks the client.
     #[arg(required_unless_present_any = ["undo", "list"])]

@@ -47,7 +47,7 @@ fn unknown_keys_and_values() {
     fails("[timeouts]\nworkers = 2", "2: timeouts.workers", "above the first [table]");
     fails("dialect = 'fluxr'", "1: dialect", "did you mean `fluxer`?");
     fails("access_log = false", "1: access_log", r#"one of ["text", "json", "off"], found a boolean"#);
-    fails("listen = 8080", "1: listen", "\"127.0.0.1:8080\"");
+    fails("listen = 80800", "1: listen", "\"127.0.0.1:8080\"");
     fails("workers = 0", "1: workers", "from 1 to 1024, found 0");
     fails("limits.head_size = '1MB'", "1: limits.head_size", "from 8KiB to 256KiB");
 }

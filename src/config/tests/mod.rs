@@ -1,6 +1,7 @@
 mod logins;
 mod mistakes;
 mod s3;
+mod slips;
 mod values;
 
 use std::path::Path;

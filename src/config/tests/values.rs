@@ -5,7 +5,7 @@ use proptest::test_runner::RngSeed;
 
 use super::read;
 use crate::config::text::{self, TextError, VariableError, expand};
-use crate::config::units::{format_size, parse_duration, parse_size};
+use crate::config::units::{format_size, parse_address, parse_duration, parse_size};
 use crate::ledger::{OnFailure, Topology};
 use crate::reply::{Dialect, Origins};
 use crate::storage::Target;
@@ -23,13 +23,20 @@ fn sizes_are_exact() {
         ("4.1MB", 4_100_000),
         ("0.1KiB", 102),
         ("512", 512),
+        ("100 bytes", 100),
+        ("1 Byte", 1),
+        ("2 Gigabytes", 2_000_000_000),
+        ("1 mebibyte", 1 << 20),
+        ("3 MByte", 3_000_000),
         ("9007199254740991", (1 << 53) - 1),
         ("99999999999999999999999999999999999999999EB", u64::MAX),
     ];
     for (text, bytes) in cases {
         assert_eq!(parse_size(text), Some(bytes), "{text}");
     }
-    for wrong in ["", "MB", ".", "-1MB", "1.2.3MB", "1,000", "1 000", "30MB/s", "30 megs", "1e3"] {
+    for wrong in
+        ["", "MB", ".", "-1MB", "1.2.3MB", "1,000", "1 000", "30MB/s", "30 megs", "3 megabits", "3 ébytes", "1e3"]
+    {
         assert_eq!(parse_size(wrong), None, "{wrong}");
     }
 }
@@ -39,8 +46,33 @@ fn durations() {
     for (text, millis) in [("30", 30_000), ("0.25", 250), ("500ms", 500), ("2m", 120_000), ("1h 30m", 5_400_000)] {
         assert_eq!(parse_duration(text), Some(Duration::from_millis(millis)), "{text}");
     }
-    for wrong in ["", "-1", "2M", "1:30", "soon", "18446744073709551615s 1000000000ns"] {
+    let spellings = [("1D", 86_400), ("1H", 3600), ("1 Hour", 3600), ("1H30M", 5400), ("2MIN", 120), ("1.5h", 5400)];
+    let iso = [("PT1H", 3600), ("PT2M", 120), ("P1DT12H", 129_600), ("P1W", 604_800), ("pt90s", 90)];
+    for (text, seconds) in spellings.into_iter().chain(iso) {
+        assert_eq!(parse_duration(text), Some(Duration::from_secs(seconds)), "{text}");
+    }
+    for wrong in
+        ["", "-1", "2M", "1M 2H", "P1M", "P1Y", "P", "PT", "1:30", "soon", "18446744073709551615s 1000000000ns"]
+    {
         assert_eq!(parse_duration(wrong), None, "{wrong}");
+    }
+}
+
+#[test]
+fn addresses() {
+    let cases = [
+        ("8080", "127.0.0.1:8080"),
+        (":8080", "0.0.0.0:8080"),
+        ("*:80", "0.0.0.0:80"),
+        ("LocalHost:1", "127.0.0.1:1"),
+        ("http://10.0.0.1:8080/", "10.0.0.1:8080"),
+        ("[::]:8080", "[::]:8080"),
+    ];
+    for (text, address) in cases {
+        assert_eq!(parse_address(text), address.parse().ok(), "{text}");
+    }
+    for wrong in ["", ":", "65536", "0.0.0.0", "::1", "::8080", "localhost", "files:80", "https://127.0.0.1:443"] {
+        assert_eq!(parse_address(wrong), None, "{wrong}");
     }
 }
 

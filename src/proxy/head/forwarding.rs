@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
+use super::loops::CDN_LOOP;
 use super::name_headers::CLIENT;
 use super::summary::{HeaderSummary, is_claim, is_forwarding_claim};
 use crate::policy::Client;
@@ -37,6 +38,7 @@ pub(in crate::proxy) struct Forwarding<'a> {
     reported: Option<Box<Reported>>,
     /// `Some` if the client is logged in.
     user: Option<HeaderValue>,
+    pub loop_mark: Option<HeaderValue>,
 }
 
 /// What a trusted proxy has said of the original request.
@@ -59,7 +61,7 @@ impl<'a> Forwarding<'a> {
         if summary.forwarding_claims {
             remove_all(headers, |name| is_claim(name, ip_header));
         }
-        Self { connection, host, reported: None, user: None }
+        Self { connection, host, reported: None, user: None, loop_mark: None }
     }
 
     /// Keeps the claims of a trusted proxy. But one that reports the `client` in another header may
@@ -81,6 +83,7 @@ impl<'a> Forwarding<'a> {
             host: host.filter(|_| !headers.contains_key(HOST)),
             reported: Some(Box::new(reported)),
             user: None,
+            loop_mark: None,
         }
     }
 
@@ -118,6 +121,9 @@ impl<'a> Forwarding<'a> {
         }
         if let Some(user) = &self.user {
             head.add(CLIENT, user);
+        }
+        if let Some(mark) = &self.loop_mark {
+            head.add(CDN_LOOP, mark);
         }
     }
 }

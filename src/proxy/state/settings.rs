@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::Method;
+
 use crate::login::LoginSettings;
 use crate::policy::Policy;
 use crate::reply::{Cors, Dialect};
@@ -21,9 +23,18 @@ pub(crate) struct Settings {
     pub dialect: Dialect,
     pub cors: Option<Cors>,
     pub endpoints: Endpoints,
+    pub upload_page: bool,
     pub timeouts: Timeouts,
     pub limits: ResourceLimits,
     pub zero_copy: bool,
+}
+
+impl Settings {
+    /// Whether `GET /` goes to a `storage.url`. Otherwise it can only end in a refusal or a 404.
+    pub(crate) fn forwards_root(&self, host: Option<&str>) -> bool {
+        let route = self.policy.route(&Method::GET, host, "/");
+        route.is_ok_and(|route| matches!(self.routes[route.index].storage, Target::Http(_)))
+    }
 }
 
 pub(crate) struct RouteSettings {

@@ -1,4 +1,4 @@
-//! Encodings, variables, sizes and durations.
+//! Encodings, variables, sizes, durations and addresses.
 
 #[path = "../../../src/config/text.rs"]
 mod text;
@@ -17,6 +17,9 @@ pub fn check(input: &[u8]) {
     }
     if let Some(duration) = units::parse_duration(&text) {
         assert!(duration.as_secs() < u64::MAX / 2, "too long to add to a clock");
+    }
+    if let Some(address) = units::parse_address(&text) {
+        assert_eq!(units::parse_address(&address.to_string()), Some(address));
     }
     if let Err(error) = text::expand(&text, |_| Some("${".into())) {
         assert_eq!(error, text::VariableError::Malformed);
