@@ -81,6 +81,8 @@ def test_nothing_is_overwritten_or_deleted(store):
         refused = gate.request(method, "/b/folder/file", b"")
         assert (refused.status, refused.headers["allow"]) == (405, "GET, HEAD, PUT")
     assert gate.get("/b/folder/file").body == b"first"
+    for path, allowed in [("/b", "POST"), ("/4815162342108642", "GET, HEAD"), ("/4815162342108642/data", "GET, HEAD")]:
+        assert gate.request("DELETE", path).headers["allow"] == allowed
 
 
 def test_in_a_directory_a_file_and_a_folder_cannot_share_a_name(bytegate):

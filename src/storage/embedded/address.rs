@@ -48,6 +48,15 @@ pub(super) fn parse_id(text: &str) -> Option<u64> {
     text.parse().ok().filter(|id| IDS.contains(id) && text.len() == 16)
 }
 
+/// The value of `Allow` for `path`.
+pub(super) fn allowed_methods(path: &[String]) -> &'static str {
+    match path {
+        [first, ..] if parse_id(first).is_some() => "GET, HEAD",
+        [] | [_] => "POST",
+        _ => "GET, HEAD, PUT",
+    }
+}
+
 /// The bucket that a form sent to `path` goes to.
 pub(super) fn form_bucket(path: Vec<String>) -> Result<String, Rejection> {
     let bucket = path.into_iter().next().unwrap_or_else(|| DEFAULT_BUCKET.to_owned());

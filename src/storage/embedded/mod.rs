@@ -92,7 +92,7 @@ async fn answer<B: BodySource>(
         Method::POST if path.len() <= 1 => {
             upload::post(backend, address::form_bucket(path)?, &head.headers, body).await
         }
-        _ => Err(Rejection::wrong_method(if path.len() <= 1 { "POST" } else { "GET, HEAD, PUT" }).into()),
+        _ => Err(Rejection::wrong_method(address::allowed_methods(&path)).into()),
     }
 }
 
