@@ -32,7 +32,8 @@ def test_output_passes_promtool_names_no_client_and_is_documented(bytegate, stor
         checked = run(["promtool", "check", "metrics"], input=text)
         assert (checked.returncode, checked.stdout + checked.stderr) == (0, "")
     assert "127.0.0.77" not in used
-    documented = re.findall(r"^\| `(bytegate_\w+)`", (REPOSITORY / "docs/monitoring.md").read_text(), re.M)
+    rows = re.findall(r"^\|.*", (REPOSITORY / "docs/monitoring.md").read_text(), re.M)
+    documented = re.findall(r"`(bytegate_\w+)`", "".join(rows))
     assert set(re.findall(r"^# TYPE (\w+)", used, re.M)) == set(documented)
 
 
