@@ -1,7 +1,7 @@
-//! Letting a request outlive its client, where only storage's answer can tell who pays for it.
+//! Lets a request outlive its client when only storage's answer can tell who pays for it.
 //!
-//! An S3 access key is charged once storage has accepted it. Were the request dropped with its client, a
-//! forger could leave the owner the bill, or the owner could store files for free.
+//! A charge to an S3 access key stands only if storage accepts the key. If the request were dropped with its client,
+//! either a forger could spend the owner's quota, or the owner could store files for free.
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -13,10 +13,10 @@ use futures_util::future::LocalBoxFuture;
 use super::account::Verification;
 use super::state::Services;
 
-/// For each worker. Each holds two sockets that `limits.connections` no longer counts.
+/// The most detached requests per worker. Each holds two sockets that `limits.connections` no longer counts.
 const MOST_DETACHED: usize = 256;
 
-/// A request's future. If it is dropped while an answer is due, a task polls it until that has come.
+/// A request's future. If it is dropped while storage's answer is due, a new task polls it until the answer comes.
 pub(super) struct Detachable<T: 'static> {
     request: Option<LocalBoxFuture<'static, T>>,
     verification: Rc<Verification>,

@@ -1,4 +1,4 @@
-//! What accompanies a request from its head to the end of its response.
+//! The state that a request keeps from its head to the end of its response.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -26,19 +26,19 @@ pub(super) struct RequestGuard {
     pub method: Method,
     pub version: Version,
     pub dialect: Dialect,
-    /// How long the client may leave the response untaken.
+    /// How long the client may go without reading any of the response.
     pub body_idle: Duration,
     /// hyper has been given all of the response that there will be.
     pub delivered: bool,
     /// `Some` from a WebSocket's handshake until its tunnel takes it.
     pub websocket: Option<Box<Session>>,
-    /// hyper may put a `100 Continue` before the response without our knowing.
+    /// The client expects `100 Continue`, which hyper may write before the response without telling us.
     expects_continue: bool,
-    /// Why the request did not succeed; `None` so far, or for good.
+    /// Why the request failed. `None` as long as nothing has gone wrong.
     cause: Option<Cause>,
     /// `None` while the access log is off.
     log: Option<Box<LogRecord>>,
-    /// A copy: the original would keep the whole read buffer alive.
+    /// A copy of the `Origin` header. The original value would keep hyper's whole read buffer alive.
     origin: Option<HeaderValue>,
 }
 
@@ -108,7 +108,7 @@ impl RequestGuard {
         }
     }
 
-    /// Tells the client where it stands, in a way that pages on other origins can read.
+    /// Adds the quota headers, and the CORS headers that let pages on other origins read them.
     pub(super) fn add_headers<B>(&self, response: &mut Response<B>, refusal: Option<&Refusal>) {
         let is_hypers_next = self.version != Version::HTTP_2
             && response.status() != StatusCode::SWITCHING_PROTOCOLS

@@ -1,4 +1,4 @@
-//! Who sent a request: its sources of a name, tried in order, and the refusal where a login is required.
+//! Identifies a request's client by trying each source of a name in order, and refuses it if a login is required.
 
 use std::rc::Rc;
 
@@ -58,7 +58,7 @@ impl<'a> Identification<'a> {
                 break;
             }
         }
-        // A later source has taken it, so it was a token of another kind, not a bad JWT.
+        // If a later source named the client, the malformed token was a credential of another kind, not a bad JWT.
         let for_other_source = by_token.reason == Reason::Malformed && client.is_named();
         if let Some(tokens) = tokens.filter(|_| by_token.reason != Reason::Missing && !for_other_source) {
             tokens.report(&by_token, client.address_id(), recorder);
@@ -82,11 +82,11 @@ impl<'a> Identification<'a> {
         account: &mut Account,
     ) -> Result<(), Refusal> {
         let (policy, recorder) = (&self.context.settings().policy, &self.context.services.recorder);
-        // These pass, and the user may then turn out to have a tier that is not blocked.
+        // These rejections are temporary, and the user may turn out to have a tier that is not blocked.
         let is_passing =
             matches!(rejection.reason, Reason::Expired | Reason::KeysUnavailable | Reason::AuthUnavailable);
         match self.counted_route() {
-            // It is refused for that instead, at no charge.
+            // The client will be refused as blocked instead, which charges nothing.
             _ if policy.is_blocked(client) && !is_passing => return Ok(()),
             Some(route) if rejection.reason == Reason::TooManyFailures => {
                 Box::pin(account.refuse_call(policy.call_counters(route, client), &client.id)).await?;
@@ -100,7 +100,7 @@ impl<'a> Identification<'a> {
         Err(refusal(rejection))
     }
 
-    /// `None` for a request that is answered alike whoever it is from.
+    /// The route, unless there is none or it is free. The client's identity then does not affect the answer.
     fn counted_route(&self) -> Option<&'a Matched<'a>> {
         self.route.filter(|route| !route.is_free())
     }
@@ -128,7 +128,7 @@ impl<'a> Identification<'a> {
         call.ask(&client.id, limit).await
     }
 
-    /// The usual cause is not another site, but a proxy in front that has changed `Host`.
+    /// Warns that cookies were ignored. The usual cause is not another site, but a proxy in front that changed `Host`.
     fn warn_of_origin(&self) {
         if self.context.snapshot.logins.warnings.allows("cross_origin") {
             let origin = self.head.headers.get(ORIGIN).and_then(|origin| origin.to_str().ok()).unwrap_or("");

@@ -1,4 +1,4 @@
-//! What the ledger adds to a client's tier, and learns of it.
+//! Applies the tiers that the admin API has set, refuses blocked clients, and has the ledger remember logins' tiers.
 
 use http::{HeaderMap, StatusCode};
 
@@ -22,7 +22,7 @@ pub(super) fn apply_assignment(context: &ProxyContext, client: &mut Client) {
     }
 }
 
-/// Refuses a blocked client, and has the tier of a login remembered. `account` is open.
+/// Refuses a blocked client, and has the ledger remember a login's tier. `account` must be open.
 pub(super) fn enforce(
     context: &ProxyContext,
     client: &Client,
@@ -41,7 +41,7 @@ pub(super) fn enforce(
     Ok(())
 }
 
-/// For a request that charges nothing.
+/// Sends a login's tier to the ledger in a call of its own, for a request that makes no charge to carry it.
 pub(super) fn remember(context: &ProxyContext, client: &Client) {
     let (settings, ledger) = (context.settings(), &context.services.ledger);
     if settings.remembers_tiers

@@ -14,14 +14,14 @@ use crate::quota::Kind;
 use crate::reply::Refusal;
 
 const BATCH_SIZE: u64 = 256 * 1024;
-/// With this much quota left, a refused batch is far off, and round trips to Redis are what matters.
+/// With this much quota left, no batch will be refused soon, so batches double in size to save round trips to Redis.
 const AMPLE_ROOM: u64 = 32 * BATCH_SIZE;
 const BATCH_TIME: Duration = Duration::from_millis(50);
 /// Smaller frames are copied together, so that they neither pin read buffers nor fill the queue.
 const SMALL_FRAME: usize = 4096;
 
 enum Phase {
-    /// Since the first byte of the batch arrived.
+    /// Holds the time at which the batch's first byte arrived.
     Gathering(Option<Instant>),
     Charging(u64),
     Pausing(u64, Instant),
@@ -40,7 +40,7 @@ pub(in crate::proxy) struct Batcher {
     /// Small frames that come after `frames`.
     tail: BytesMut,
     held: u64,
-    /// Set once the source has ended; inside, its trailers.
+    /// Set once the source has ended. The inner value is its trailers, if any.
     end: Option<Option<Frame<Bytes>>>,
     timer: LazyTimer,
 }
@@ -60,7 +60,7 @@ impl Batcher {
         })
     }
 
-    /// Whether it is the ledger or the pace that is being waited for, and not the source.
+    /// Whether the body is waiting for the ledger or for pacing, rather than for its source.
     pub(in crate::proxy) fn is_holding(&self) -> bool {
         !matches!(self.phase, Phase::Gathering(_))
     }
@@ -78,7 +78,7 @@ impl Batcher {
         loop {
             self.phase = match self.phase {
                 Phase::Gathering(since) => {
-                    // Until the first quota is nearly spent there is nothing to take turns for.
+                    // Paced streams need small slices for fairness only once the quota is nearly spent.
                     let slice = self.slice.map(|slice| (account.min_remaining(self.kind) / 4).clamp(slice, BATCH_SIZE));
                     let complete = self.gather(slice.unwrap_or(self.size), cx, account, &mut source)?;
                     if self.held == 0 {
@@ -115,12 +115,12 @@ impl Batcher {
         }
     }
 
-    /// For a ledger that does not answer at once.
+    /// Called when the ledger does not answer at once, because larger batches then save round trips.
     fn resize_batches(&mut self, account: &Account) {
         self.size = if account.min_remaining(self.kind) >= AMPLE_ROOM { 2 * BATCH_SIZE } else { BATCH_SIZE };
     }
 
-    /// Takes what the source has ready, and says whether the batch can grow no more.
+    /// Takes what the source has ready. Returns true if the batch is full or the source has ended.
     fn gather(
         &mut self,
         size: u64,

@@ -8,7 +8,7 @@ use super::reservation::Reservation;
 use crate::quota::{Amounts, Kind, Micros};
 use crate::reply::Refusal;
 
-/// Under a pace, a frame up to this size waits whole, since pings can overtake it only before it has begun.
+/// A paced frame up to this size is charged and delayed as a whole, because pings cannot be sent in mid-frame.
 const LARGEST_UNSLICED: u64 = 128 * 1024;
 
 /// A data frame, as far as quotas care.
@@ -17,7 +17,7 @@ pub(in crate::proxy) struct FrameCost {
     pub kind: Kind,
     pub starts_message: bool,
     pub length: u64,
-    /// Up to the end of this frame.
+    /// The size of the message up to the end of this frame.
     pub message_size: u64,
 }
 

@@ -21,9 +21,9 @@ pub(super) enum ChargeKind {
     Message,
     /// Bytes of a request that is already admitted.
     Body(Kind),
-    /// The request alone, which will not be admitted.
+    /// A request whose login was refused: it counts as a request, but is not admitted.
     RefusedLogin,
-    /// Only asks.
+    /// Checks the limits without charging.
     DryRun,
 }
 

@@ -1,4 +1,4 @@
-//! What an address is held to while nobody is logged in.
+//! The limits on an address whose requests are not logged in: refused logins, and failed calls to the app.
 
 use std::future::poll_fn;
 use std::rc::Rc;
@@ -16,8 +16,8 @@ use crate::reply::{Exceeded, Refusal};
 
 const ONE_REQUEST: Amounts = Amounts { requests: 1, upload: 0, download: 0 };
 
-/// These take the place of `open` and `admit`, for a request that goes no further. Its counters stay
-/// in the account, so that the response can describe them.
+/// These methods replace `open` and `admit` for a request that will be refused. Its counters stay in the account, so
+/// that the response can describe them.
 impl Account {
     /// Charges a refused login to `counters` of `address`, and waits if they delay it.
     pub(in crate::proxy) async fn charge_refused_login(
@@ -32,7 +32,7 @@ impl Account {
         Ok(())
     }
 
-    /// The refusal by whichever of `counters` is spent, if one still is.
+    /// Returns the refusal of whichever of `counters` is exhausted, or `Ok` if all have room again. Charges nothing.
     pub(in crate::proxy) async fn refuse_call(&mut self, counters: CallCounters, address: &str) -> Result<(), Refusal> {
         self.ask_for_request(ChargeKind::DryRun, counters.requests, address).await?;
         let mut checked = self.ask_for_request(ChargeKind::DryRun, counters.failures, address).await;
@@ -54,12 +54,12 @@ impl Account {
     }
 }
 
-/// The ledger's count of an address's failed calls to the app. It is no part of an account, because a
-/// call goes on when its request has gone.
+/// The ledger's count of an address's failed calls to the app. It is separate from `Account`, because a call can
+/// outlive its request.
 pub(in crate::proxy) struct FailedCalls {
     pub services: Rc<Services>,
     pub counters: CallCounters,
-    /// False if this call cannot be a guess, so that its failure is not counted.
+    /// False if this call cannot be an attempt to guess credentials. Its failure is then not counted.
     pub counts: bool,
 }
 
@@ -77,7 +77,7 @@ impl FailureLimit for FailedCalls {
 
     async fn record_failure(&self) {
         if self.counts {
-            // If this is refused, the next call will be.
+            // A refusal needs no handling here: `allowance` will refuse the next call.
             let _ = self.services.ledger.charge(&one_request_each(&self.counters.failures)).await;
         }
     }

@@ -46,7 +46,7 @@ const SHORT_RESPONSE: u64 = 64 * 1024;
 pub(super) struct Verification {
     /// Storage has all of the request, and has not answered.
     pub answer_due: Cell<bool>,
-    /// The client has gone, and the request goes on only for that answer.
+    /// The client has gone, and the request continues only to get storage's answer.
     pub detached: Cell<bool>,
 }
 
@@ -66,15 +66,15 @@ pub(super) struct Account {
     passed: Amounts,
     /// The response being metered is storage's answer to a write.
     wrote: bool,
-    /// One for the request and one for each body, because both bodies can flow at once.
+    /// Charges in progress: one for the request and one for each body, because both bodies can flow at once.
     charging: Amounts<Option<Box<PendingCharge>>>,
     settling: Option<Box<PendingSettlement>>,
-    /// `Some` if only storage can tell whether the sender is the client.
+    /// `Some` if the client's name is an S3 access key, which only storage can verify.
     verification: Option<Rc<Verification>>,
-    /// For Redis, until the first call takes it along.
+    /// The client's tier, to be sent to Redis with the first charge.
     tier_note: Option<Box<TierNote>>,
     object: Option<Box<ObjectAccount>>,
-    /// It asks again for what was refused, so another refusal is not news to the metrics.
+    /// The charge is a retry of a refused one, so the metrics do not count another refusal.
     refused_before: bool,
     closed: bool,
 }
@@ -98,7 +98,7 @@ impl Account {
         }
     }
 
-    /// With `verification`, only storage can tell whether the sender is that `client`.
+    /// Names the counters to charge. `verification` is given if only storage can verify that the sender is `client`.
     pub(super) fn open(
         &mut self,
         counters: impl Iterator<Item = AppliedBucket>,
@@ -209,12 +209,13 @@ impl Account {
         Ok(())
     }
 
-    /// Whether no waiting would make room for an upload of `size`, as far as is known without the ledger.
+    /// Whether an upload of `size` can never fit, judged without asking the ledger about grants.
     fn seems_too_large(&self, size: u64, allowance: u64) -> bool {
         self.reservations.iter().any(|held| held.exceeded_size_limit(size, allowance).is_some())
     }
 
-    /// Refuses such an upload, unless the ledger knows of a grant. Its answer also gives the 413 its headers.
+    /// Refuses an upload that seems too large, unless the ledger knows of a grant that makes it fit. The dry run also
+    /// provides the quota headers of the 413.
     async fn confirm_size(&mut self, size: u64, allowance: u64) -> Result<(), Refusal> {
         match poll_fn(|cx| self.poll_charge(ChargeKind::DryRun, cx, |_| Some(Amounts::default()))).await {
             Ok(_) => self.check_whole_size(size, allowance),
@@ -227,7 +228,7 @@ impl Account {
         self.check_size(|held| held.limits().exceeded_file_size(size, allowance))
     }
 
-    /// Also refuses one that is larger than a whole quota.
+    /// Like `check_file_size`, but also refuses an upload that is larger than a whole quota.
     pub(super) fn check_whole_size(&mut self, size: u64, allowance: u64) -> Result<(), Refusal> {
         self.check_size(|held| held.exceeded_size_limit(size, allowance))
     }
@@ -274,7 +275,7 @@ impl Account {
             due => Some(Amounts::only(Kind::Download, due)),
         };
         poll_fn(|cx| self.poll_charge(ChargeKind::Body(Kind::Download), cx, cost)).await.map(drop).or_else(|refusal| {
-            // What is sent now, this response or the refusal, is not metered.
+            // Neither a short response that may exceed the quota nor the refusal is metered.
             self.reservations.iter_mut().for_each(|held| _ = held.plan(Kind::Download, Some(0)));
             if length.is_some_and(|length| self.may_exceed_quota(Kind::Download, length)) {
                 Ok(())
@@ -291,7 +292,7 @@ impl Account {
             if self.object.is_some() {
                 ready!(self.poll_close_object(cx));
             }
-            // Storage may yet accept what it has got whole, and nobody will hear of it.
+            // If storage has the whole request and has not answered, it may still accept it, so the charge stays.
             let may_be_accepted = self.awaits_answer();
             for reservation in &mut self.reservations {
                 if !may_be_accepted {
@@ -323,7 +324,7 @@ impl Account {
         left.min().unwrap_or(u64::MAX)
     }
 
-    /// What the slowest pace on `kind` lets through in `time`.
+    /// How many bytes of `kind` the slowest paced bucket lets through in `time`.
     fn paced_bytes_in(&self, kind: Kind, time: Duration) -> Option<u64> {
         self.reservations.iter().filter_map(|held| held.paced_bytes_in(kind, time.as_micros() as Micros)).min()
     }

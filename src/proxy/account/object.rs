@@ -1,4 +1,5 @@
-//! Holding a request to `max_object_size`: what it says of its file, and the room of its part in the ledger.
+//! Enforces `max_object_size`: checks the size that a request implies for its file, and reserves room in the ledger for
+//! each part of a multipart upload.
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -24,14 +25,14 @@ use crate::telemetry::Reason;
 /// A part holds its room before any quota is charged, and asks for more before each batch that goes beyond it.
 #[derive(Default)]
 pub(super) struct ObjectAccount {
-    /// `None` if no bucket caps it.
+    /// `None` if no bucket of the request has `max_object_size`.
     piece: Option<Piece>,
     ending: Option<Ending>,
-    /// The room that the ledger has given.
+    /// The bytes that the ledger has reserved for this part.
     held: u64,
-    /// The ledger may hold room, perhaps without having said so.
+    /// The ledger may have reserved room, even if its call failed.
     needs_settling: bool,
-    /// A call for room, and for how much.
+    /// A `hold_part` call in progress, and the size that it asks for.
     holding: Option<(MaybeReady<Result<u64, LedgerError>>, u64)>,
     closing: Option<MaybeReady<()>>,
     /// The end of the body is on its way to storage.
@@ -67,7 +68,7 @@ impl ObjectAccount {
 }
 
 impl Account {
-    /// To be called between `open` and `admit`. Only storage that is `proxied` puts files together from pieces.
+    /// To be called between `open` and `admit`. Only `proxied` storage assembles files from several requests.
     pub(in crate::proxy) fn open_object(
         &mut self,
         head: &Parts,
@@ -83,7 +84,8 @@ impl Account {
                 Err(error) => return Err(Refusal::invalid(StatusCode::BAD_REQUEST, error.to_string())),
             },
         };
-        // Also without a cap: an abort often takes another route than the parts.
+        // The end of an upload is tracked even without a cap, because an abort often takes another route than the
+        // parts.
         let ending = proxied.then(|| Ending::of(head)).flatten();
         if piece.is_some() || ending.is_some() {
             self.object = Some(Box::new(ObjectAccount { piece, ending, ..ObjectAccount::default() }));
@@ -106,7 +108,7 @@ impl Account {
     pub(super) async fn admit_object(&mut self) -> Result<(), Refusal> {
         let checked = poll_fn(|cx| self.poll_object(cx)).await;
         if matches!(checked, Err(Refusal::TooLarge { .. })) {
-            // For the headers of the 413.
+            // The dry run provides the quota headers of the 413.
             _ = poll_fn(|cx| self.poll_charge(ChargeKind::DryRun, cx, |_| Some(Amounts::default()))).await;
         }
         checked
@@ -133,7 +135,7 @@ impl Account {
         })
     }
 
-    /// Completes the call for room, if there is one, and yields the upload's sum.
+    /// Completes the `hold_part` call in progress, if any, and yields the total size of the upload's parts.
     fn poll_hold(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<u64, LedgerError>>> {
         let cap = self.enforced_cap().map(|(cap, _)| cap);
         let Some(object) = &mut self.object else { return Poll::Ready(None) };
@@ -147,7 +149,7 @@ impl Account {
         Poll::Ready(Some(sum))
     }
 
-    /// Settles the part, or has the upload forgotten if it is over.
+    /// Settles the part, or removes the multipart upload from the ledger if this request ended it.
     pub(super) fn poll_close_object(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         ready!(self.poll_hold(cx));
         let Some(object) = &mut self.object else { return Poll::Ready(()) };
@@ -169,7 +171,7 @@ impl Account {
         self.reservations.iter().filter_map(|held| Some((held.limits().max_object_size?.get(), held)))
     }
 
-    /// The lowest that is not a shadow's.
+    /// The lowest `max_object_size` of any bucket that is not a shadow.
     fn enforced_cap(&self) -> Option<(u64, &Reservation)> {
         self.capping().filter(|(_, held)| !held.limits().shadow).min_by_key(|&(cap, _)| cap)
     }

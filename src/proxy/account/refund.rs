@@ -17,7 +17,7 @@ impl Refund {
     pub(in crate::proxy) fn after(cause: Option<Cause>) -> Self {
         match cause {
             Some(Cause::Storage { starved: false, .. }) => Refund::AllBytes,
-            // Any client can make storage give up by waiting, and some storage keeps what it got.
+            // A client can make storage time out by stalling, and some storage keeps the partial upload.
             Some(Cause::Storage { starved: true, .. } | Cause::Client(_) | Cause::Proxy(_)) | None => Refund::Unsent,
         }
     }

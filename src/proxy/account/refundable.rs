@@ -9,21 +9,21 @@ use crate::quota::{Amounts, Kind, Limits, Receipt};
 struct RefundableCharge {
     kind: Kind,
     backend: Backend,
-    /// What the interval named by `receipt` still holds.
+    /// How much can still be refunded to the interval that `receipt` names.
     refundable: u64,
     receipt: Receipt,
-    /// The part of it that was charged last.
+    /// The part of `refundable` that the latest charge added.
     last_batch: u64,
     /// What is to be given back at the next settlement.
     owed: u64,
 }
 
-/// Grows with each charge. `mark_for_refund` turns part of it into a debt of the ledger's, which
-/// `owed_by` reads and `mark_settled` clears once it has been asked for.
+/// The charges of one request on one counter. `mark_for_refund` marks an amount as owed to the client, `owed_by` reads
+/// it, and `mark_settled` clears it once the refund has been sent to the ledger.
 #[derive(Default)]
 pub(super) struct RefundableCharges {
     charged: Amounts,
-    /// The one charged last comes last.
+    /// Ordered by their latest charge, oldest first.
     charges: SmallVec<[RefundableCharge; 1]>,
 }
 
@@ -59,7 +59,7 @@ impl RefundableCharges {
         self.charges.iter().all(|charge| charge.owed == 0)
     }
 
-    /// Each backend that owes something, once.
+    /// The backends that owe a refund, without duplicates.
     pub(super) fn debtors(&self) -> impl Iterator<Item = Backend> {
         let owing = || self.charges.iter().filter(|charge| charge.owed > 0).map(|charge| charge.backend);
         owing()

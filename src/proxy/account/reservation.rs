@@ -11,8 +11,8 @@ use crate::policy::AppliedBucket;
 use crate::quota::{Amounts, Counter, Kind, Limits, Micros, SECOND, Usage, Verdict};
 use crate::reply::{Exceeded, QuotaStatus, Refusal};
 
-/// Without a quota, a longer body is counted as it flows. Or a client could declare a length that saturates its
-/// counter, and have everything refunded with it.
+/// On a counter without a quota, a longer body is charged as it flows. Otherwise a client could declare a length that
+/// saturates the counter, and the refund would then erase its earlier usage too.
 const LARGEST_UNLIMITED: u64 = 1 << 35;
 
 /// What a ledger's decision means for one counter.
@@ -32,9 +32,9 @@ pub(super) struct Reservation {
     counter: Counter,
     global: bool,
     refund_statuses: Option<Arc<[u16]>>,
-    /// Storage has answered with one of them.
+    /// Storage has answered with one of `refund_statuses`.
     refunds_all_bytes: bool,
-    /// The counter belongs to a name that only storage can verify, and it has not so far.
+    /// The counter belongs to an S3 access key that storage has not accepted yet.
     unverified: bool,
     /// Takes no further charges: a shadow bucket that would have refused, or a name that storage did not accept.
     exempt: bool,
@@ -97,7 +97,7 @@ impl Reservation {
         if self.streams[kind] { 0 } else { counted }
     }
 
-    /// The limit that an upload of `size` can never meet, by the grant as last seen.
+    /// The limit that an upload of `size` can never meet, allowing for the grant that the ledger last reported.
     pub(super) fn exceeded_size_limit(&self, size: u64, allowance: u64) -> Option<u64> {
         self.limits().exceeded_size_limit(
             size,
@@ -106,18 +106,18 @@ impl Reservation {
         )
     }
 
-    /// What a pace on `kind` lets through in `time`.
+    /// How many bytes of `kind` pacing lets through in `time`. `None` if `kind` is not paced.
     pub(super) fn paced_bytes_in(&self, kind: Kind, time: Micros) -> Option<u64> {
         let usage = self.seen.map(|(usage, _)| usage).unwrap_or_default();
         usage.refill_in(self.limits(), kind, time).filter(|_| self.limits().paces(kind))
     }
 
-    /// An upload is above `most` of this bucket's limits, so no waiting would help.
+    /// Refuses an upload that is larger than `most`, a limit of this bucket that no waiting would lift.
     pub(super) fn refuse_size(&mut self, most: u64) -> Outcome {
         self.refuse(Refusal::TooLarge { bucket: self.counter.key.bucket.clone(), kind: Kind::Upload, most })
     }
 
-    /// Takes in what the ledger said about `cost`. `spent` if it charged the counters that had room.
+    /// Applies the ledger's verdict on `cost`. `spent` is true if the ledger charged the counters that had room.
     pub(super) fn apply(&mut self, cost: Amounts, status: &CounterStatus, spent: bool) -> Outcome {
         self.seen = Some((status.usage, status.now));
         if spent {
@@ -149,7 +149,7 @@ impl Reservation {
 
     fn hold(&mut self, cost: Amounts, status: &CounterStatus) {
         self.slot = self.slot.or(status.slot.map(|slot| (slot, status.backend)));
-        // A request is given back only to a name that storage may yet reject.
+        // The request count is refundable only for an unverified name, which storage may yet reject.
         let refundable = |&kind: &Kind| cost[kind] > 0 && (kind != Kind::Requests || self.unverified);
         for kind in Kind::ALL.into_iter().filter(refundable) {
             self.charges.charge(kind, cost[kind], &self.counter.limits, status);
@@ -168,13 +168,13 @@ impl Reservation {
         self.refunds_all_bytes = self.refund_statuses.as_ref().is_some_and(|listed| listed.contains(&status.as_u16()));
     }
 
-    /// Marks what `refund` gives back of an upload of which `forwarded` bytes went on.
+    /// Marks an upload's bytes for a refund: all of them, or those beyond the `forwarded` ones.
     pub(super) fn refund_upload(&mut self, refund: Refund, forwarded: u64) {
         let kept = if refund == Refund::AllBytes || self.refunds_all_bytes { 0 } else { forwarded };
         self.charges.mark_for_refund(Kind::Upload, kept);
     }
 
-    /// Marks everything, if the name may be someone else's: storage will not accept it any more.
+    /// Marks the request and its upload for a refund if storage never accepted the name, which may be forged.
     pub(super) fn refund_unverified(&mut self) {
         if self.unverified {
             self.charges.mark_for_refund(Kind::Requests, 0);
@@ -183,13 +183,13 @@ impl Reservation {
         }
     }
 
-    /// Marks every byte beyond those that have `passed`.
+    /// Marks every byte beyond those that have `passed` for a refund.
     pub(super) fn refund_unsent(&mut self, passed: Amounts) {
         self.charges.mark_for_refund(Kind::Upload, passed.upload);
         self.charges.mark_for_refund(Kind::Download, passed.download);
     }
 
-    /// What is due to go back, to each backend that was charged.
+    /// One settlement for each backend that owes a refund or, if `due` covers it, holds the slot.
     pub(super) fn settlements(&self, due: Due) -> impl Iterator<Item = Settlement<'_>> {
         let slot = self.slot.filter(|_| due == Due::Everything);
         let holder = slot.map(|(_, holder)| holder);
@@ -219,6 +219,6 @@ impl Reservation {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Due {
     Refunds,
-    /// The slot too.
+    /// The refunds and the concurrency slot.
     Everything,
 }

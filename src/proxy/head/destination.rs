@@ -1,7 +1,7 @@
-//! WebDAV's URLs in headers, between the origin that the client knows and the one that storage does.
+//! Translates the URLs in WebDAV's headers between the origin that the client sees and the one that storage sees.
 //!
-//! Servers refuse a `Destination` that is not on their own origin (RFC 4918, section 9.8.5), and they
-//! judge that by the scheme they are spoken to in and the `Host` they get.
+//! Servers refuse a `Destination` that is not on their own origin (RFC 4918, section 9.8.5), and they judge that by the
+//! scheme of the connection and the `Host` they get.
 
 use http::header::{CONTENT_LOCATION, Entry, LOCATION};
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -44,13 +44,14 @@ impl Origins {
         Some(Box::new(Self { client, storage, host: host.into(), storage_port: target.port(), proxied }))
     }
 
-    /// Makes `target` the storage that is meant.
+    /// Sets storage's origin to that of `target`, the node that gets the request.
     pub(in crate::proxy) fn point_at(&mut self, target: &HttpTarget) {
         self.storage = Origin { secure: target.is_secure(), authority: target.host_header(&self.host).into() };
         self.storage_port = target.port();
     }
 
-    /// Removes the fields that [`Origins::rewrite_request`] changes, for when it is known which node gets them.
+    /// Takes out the fields that [`Origins::rewrite_request`] changes, so that they can be rewritten once a node is
+    /// chosen.
     pub(in crate::proxy) fn take_request_fields(headers: &mut HeaderMap) -> HeaderMap {
         let mut taken = HeaderMap::new();
         for name in [DESTINATION, IF] {
@@ -66,7 +67,7 @@ impl Origins {
         rewrite(headers, IF, |lists| Some(with_tags(lists, |url| self.for_storage(url))));
     }
 
-    /// Storage names a new file, or a folder that lacks its final slash, by its own origin.
+    /// Storage uses its own origin in the URL of a new file, and in the redirect for a folder without a final slash.
     pub(in crate::proxy) fn rewrite_response(&self, headers: &mut HeaderMap) {
         for name in [LOCATION, CONTENT_LOCATION] {
             rewrite(headers, name, |url| self.for_client(url));
@@ -99,7 +100,7 @@ impl Origin {
 }
 
 fn rewrite(headers: &mut HeaderMap, name: HeaderName, change: impl Fn(&[u8]) -> Option<Vec<u8>>) {
-    // Not `entry` alone, which makes room for a header that is absent, and so can fail.
+    // Checked first because `try_entry` reserves room for an absent header, which can fail.
     if !headers.contains_key(&name) {
         return;
     }

@@ -28,7 +28,7 @@ pub(in crate::proxy) fn remove_name_headers(headers: &mut HeaderMap, auth: Optio
     }
 }
 
-/// CGI and its heirs read `_` as `-`, and PHP reads `.` so too.
+/// Whether a server might take `name` for `header`: CGI-style servers treat `_` as `-`, and PHP does the same with `.`.
 pub(super) fn reads_as(name: &[u8], header: &str) -> bool {
     let fold = |byte: &u8| if matches!(byte, b'_' | b'.') { b'-' } else { byte.to_ascii_lowercase() };
     name.len() == header.len() && name.iter().map(fold).eq(header.as_bytes().iter().map(fold))

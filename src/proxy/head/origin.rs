@@ -31,7 +31,7 @@ impl<'a> OwnOrigin<'a> {
     pub(in crate::proxy) fn is_foreign_write(self, head: &Parts, cors: Option<&Cors>) -> bool {
         // Only a WebSocket's handshake still has `Upgrade` here, and what follows it can write.
         let only_reads = head.method.is_safe() && !head.headers.contains_key(UPGRADE);
-        // Pages cannot set this header, and it stays right behind a proxy that changes `Host`.
+        // Pages cannot set this header, and it remains correct behind a proxy that changes `Host`.
         let site = head.headers.get("sec-fetch-site");
         if only_reads || site.is_some_and(|site| site == "same-origin") {
             return false;

@@ -48,7 +48,7 @@ pub(in crate::proxy) fn encode_head(status: StatusCode, headers: &HeaderMap, out
     out.extend_from_slice(b"\r\n");
 }
 
-/// An authority in the target outranks `Host` (RFC 9112, section 3.2.2), and moves there.
+/// Checks and returns `Host`. An authority in the target replaces the header (RFC 9112, section 3.2.2).
 fn settle_host(head: &mut Parts, mut hosts: u16) -> Result<Option<HeaderValue>, Refusal> {
     let invalid = |message| Refusal::invalid(StatusCode::BAD_REQUEST, message);
     if let Some(authority) = head.uri.authority() {
@@ -64,7 +64,7 @@ fn settle_host(head: &mut Parts, mut hosts: u16) -> Result<Option<HeaderValue>, 
     match hosts {
         0 if head.version != Version::HTTP_10 => Err(invalid("The request has no Host header")),
         2.. => Err(invalid("The request has more than one Host header")),
-        // Storage might read another name in it than the one our routes were matched on.
+        // Storage might read a malformed `Host` as another name than the one our routes were matched on.
         _ if host.is_some_and(|host| !is_host(host.as_bytes())) => {
             Err(invalid("The Host header is not a host name or address with an optional port"))
         }
@@ -96,7 +96,7 @@ fn translate_http2(head: &mut Parts, length: Option<u64>) {
     {
         headers.insert(COOKIE, joined);
     }
-    // HTTP/1.1 servers want to be told that these have no body.
+    // HTTP/1.1 servers expect `Content-Length: 0` when these methods have no body.
     let expects_body = matches!(head.method, Method::PUT | Method::POST | Method::PATCH);
     if length == Some(0) && (expects_body || headers.contains_key(CONTENT_LENGTH)) {
         headers.insert(CONTENT_LENGTH, 0.into());

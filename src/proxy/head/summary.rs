@@ -15,12 +15,12 @@ pub(in crate::proxy) struct HeaderSummary {
     pub hosts: u16,
     pub hop_by_hop: bool,
     pub forwarding_claims: bool,
-    /// It has the header in which we name the client to storage, or may have it as a trailer.
+    /// The request has `X-Bytegate-Client`, or announces trailers, which could include it.
     pub name_header: bool,
     pub origin: bool,
     pub expects_continue: bool,
     pub form: bool,
-    /// It has credentials that log in the connection that carries them.
+    /// The request has credentials that authenticate the whole connection, as NTLM's do.
     pub logs_in: bool,
 }
 
@@ -54,7 +54,7 @@ pub(in crate::proxy) const DECODED_LENGTH: &str = "x-amz-decoded-content-length"
 pub(in crate::proxy) struct DeclaredSize {
     /// Enforced by HTTP itself.
     pub length: Option<u64>,
-    /// A mere claim, good only for refusing early.
+    /// A size from a header that nothing enforces, so it serves only to refuse early.
     pub hint: Option<u64>,
     /// By how much the body may exceed `max_file_size`.
     pub allowance: u64,
@@ -83,7 +83,7 @@ pub(super) fn is_claim(name: &HeaderName, ip_header: &HeaderName) -> bool {
 /// port, scheme or path that it asked for.
 #[rustfmt::skip]
 pub(super) fn is_forwarding_claim(name: &str) -> bool {
-    // CGI and its heirs read `_` as `-`, and PHP reads `.` so too.
+    // CGI-style servers treat `_` as `-`, and PHP does the same with `.`.
     if name.bytes().any(|byte| matches!(byte, b'_' | b'.')) {
         return is_forwarding_claim(&name.replace(['_', '.'], "-"));
     }
@@ -96,7 +96,7 @@ pub(super) fn is_forwarding_claim(name: &str) -> bool {
             | "fly-forwarded-proto" | "fly-forwarded-ssl" | "incap-client-ip"
         );
     };
-    // Not all of a family goes: `X-Forwarded-User`, for one, is some other proxy's business.
+    // Only some names with these prefixes are claims: `X-Forwarded-User`, for example, is passed on.
     let families = ["forwarded-", "original-forwarded-", "original-", "envoy-original-", "real-", "client-", "remote-"];
     match families.iter().find_map(|family| name.strip_prefix(family)) {
         Some(what) => matches!(what,

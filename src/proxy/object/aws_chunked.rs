@@ -2,24 +2,25 @@
 //!
 //! The declared decoded length cannot be trusted, because some storage keeps whatever the chunks hold.
 
-/// For the last chunk and the trailers.
+/// The framing bytes that are free in any body, for the last chunk and the trailers.
 const FIXED_FRAMING: u64 = 1024;
-/// Chunks of 8 KiB, the least that Amazon S3 takes, need a fiftieth with the longest signatures.
+/// One framing byte is free per this many bytes of data. Chunks of 8 KiB, the smallest that Amazon S3 takes, need one
+/// in 50 with the longest signatures.
 const BYTES_PER_FRAMING_BYTE: u64 = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
-    /// With the digits so far.
+    /// In a chunk's size, with the value of the digits read so far.
     Size(Option<u32>),
-    /// The rest of the line of a chunk of this size.
+    /// In the rest of the size line, for a chunk of this size.
     Extension(u32),
-    /// The `\n` that ends that line.
+    /// Before the `\n` that ends the size line.
     LineEnd(u32),
     Data(u32),
     /// What is left of the line break after the data.
     DataEnd(&'static [u8]),
     Trailers,
-    /// It is not framed as it should be, so all the rest may be stored.
+    /// The framing is invalid, so all remaining bytes count as data: storage might keep them.
     Unframed,
 }
 
@@ -46,7 +47,7 @@ impl AwsChunked {
         counted(self.decoded, self.received)
     }
 
-    /// After how many bytes storage could take the body for whole, once that is known.
+    /// After how many received bytes storage could consider the body complete, once that is known.
     pub(super) fn whole_at(&self) -> Option<u64> {
         self.whole_at
     }
@@ -77,7 +78,7 @@ impl AwsChunked {
 }
 
 impl State {
-    /// After `taken` bytes, of which `byte` is the first.
+    /// The state after `taken` more bytes, of which `byte` is the first.
     fn after(self, byte: u8, taken: usize) -> Self {
         match (self, byte) {
             (Self::Size(Some(size)), b';') => Self::Extension(size),
@@ -98,7 +99,8 @@ impl State {
     }
 }
 
-/// Framing beyond what a client needs counts too. Or storage that does not decode it would store any amount.
+/// The size that a body counts as. Excess framing counts too, because storage that does not decode the body would
+/// otherwise store any amount of it.
 fn counted(decoded: u64, received: u64) -> u64 {
     decoded.max(received.saturating_sub(FIXED_FRAMING + decoded / BYTES_PER_FRAMING_BYTE))
 }

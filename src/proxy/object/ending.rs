@@ -15,7 +15,7 @@ pub(in crate::proxy) struct Ending {
     upload: UploadName,
     aborts: bool,
     status: Option<StatusCode>,
-    /// Of the response's body, without the white space that storage sends while it works.
+    /// The start of the response's body, without the white space that storage sends while it works.
     start: Vec<u8>,
 }
 

@@ -1,4 +1,4 @@
-//! What a request does to a file that may come in several: an S3 multipart upload, tus, or ranges. No I/O.
+//! How a request adds to a file that is sent in several requests: S3 multipart uploads, tus, or ranges. No I/O.
 
 mod aws_chunked;
 mod ending;
@@ -39,7 +39,7 @@ pub(super) struct Piece {
 }
 
 impl Piece {
-    /// For storage that knows no pieces, so that each body is a file.
+    /// A body that is a whole file, as on storage that cannot assemble pieces.
     pub(super) fn whole(head: &Parts, mut declared: DeclaredSize) -> Self {
         // Anything can be labelled as a form, but only a POST is unpacked.
         if head.method != Method::POST {
@@ -53,7 +53,7 @@ impl Piece {
         let query = head.uri.query().filter(|_| declared.length != Some(0)).unwrap_or_default();
         let attempt = query::part(query.as_bytes())?.map(|(id, part)| Attempt::new(upload_name(head, &id), part));
         let (is_placed, position) = (position.is_some(), position.unwrap_or_default());
-        // Whatever its labels say, storage unpacks no piece as a form, and decodes only S3's PUTs.
+        // Whatever the headers say, storage unpacks no piece as a form, and decodes `aws-chunked` only in an S3 PUT.
         if is_placed || attempt.is_some() {
             declared.allowance = 0;
         }
@@ -71,31 +71,32 @@ impl Piece {
         self.chunks.iter_mut().for_each(|chunks| chunks.receive(data));
     }
 
-    /// The room that it needs, as far as is known.
+    /// The size to reserve: the larger of the claimed size and the real size so far.
     pub(super) fn size(&self) -> u64 {
         let expected = self.chunks.as_ref().map(|chunks| chunks.expected(self.declared.length));
         expected.or(self.declared.hint).unwrap_or(0).max(self.real_size())
     }
 
-    /// Without what was only claimed.
+    /// The size by the HTTP length or the bytes received, ignoring headers that nothing enforces.
     pub(super) fn real_size(&self) -> u64 {
         self.chunks.as_ref().map(AwsChunked::size).or(self.declared.length).unwrap_or(self.received)
     }
 
-    /// The least that its file has, by this request alone.
+    /// The smallest size that the file can have, judged by this request alone.
     pub(super) fn file_size(&self) -> u64 {
         let end = self.position.offset.saturating_add(self.size().saturating_sub(self.declared.allowance));
         end.max(self.position.length)
     }
 
-    /// Whether storage could take it for whole after `forwarded` bytes, even without the end of the body.
+    /// Whether storage could consider the piece complete after `forwarded` bytes, even if the body never ends.
     pub(super) fn looks_whole(&self, forwarded: u64) -> bool {
         let lengths = [self.declared.length, self.chunks.as_ref().map_or(self.declared.hint, AwsChunked::whole_at)];
         forwarded > 0 && lengths.into_iter().flatten().any(|length| forwarded >= length)
     }
 }
 
-/// That of an `aws-chunked` body. Storage knows one by its `x-amz-content-sha256`, not by `Content-Encoding`.
+/// The decoded length of an `aws-chunked` body. Storage recognises such a body by its `x-amz-content-sha256`, not by
+/// `Content-Encoding`.
 fn decoded_length(headers: &HeaderMap) -> Option<u64> {
     let only = |name| {
         let mut values = headers.get_all(name).into_iter();
@@ -108,7 +109,7 @@ fn decoded_length(headers: &HeaderMap) -> Option<u64> {
 /// The id alone names an upload, because some storage takes its parts at any path.
 fn upload_name(head: &Parts, id: &UploadId<'_>) -> UploadName {
     let host = head.headers.get(HOST).map_or(&[][..], |host| host.as_bytes());
-    // Instances may differ in their ports.
+    // The port is left out, because instances that share a ledger may listen on different ports.
     let host = host.split(|&byte| byte == b':').next().unwrap_or_default();
     UploadName::new(&id.folded, &[host, head.uri.path().as_bytes(), id.as_sent].join(&b' '))
 }

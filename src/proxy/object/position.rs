@@ -10,7 +10,7 @@ pub(crate) enum PositionError {
     Range,
 }
 
-/// Where headers disagree, it has the largest of each.
+/// A body's place in its file. If headers disagree, each field has the largest value given.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Position {
     pub offset: u64,
@@ -23,7 +23,7 @@ impl Position {
     pub(super) fn of(headers: &HeaderMap) -> Result<Option<Self>, PositionError> {
         let mut found: Option<Self> = None;
         for (name, value) in headers {
-            // CGI and its heirs read `_` as `-`, and PHP reads `.` so too.
+            // CGI-style servers treat `_` as `-`, and PHP does the same with `.`.
             let folded = || name.as_str().bytes().map(|byte| if matches!(byte, b'_' | b'.') { b'-' } else { byte });
             let is = |header: &str| folded().eq(header.bytes());
             let text = value.to_str().unwrap_or_default();
@@ -47,7 +47,7 @@ impl Position {
     }
 }
 
-/// One that is too large to hold is above any cap.
+/// A number that overflows becomes `u64::MAX`, which is above any cap.
 fn number(text: &str) -> Option<u64> {
     (!text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())).then(|| text.parse().unwrap_or(u64::MAX))
 }

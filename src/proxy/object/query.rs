@@ -1,7 +1,7 @@
 //! What a query says of an S3 multipart upload.
 //!
-//! Servers differ in how they read one. So whatever any of them might take for a part is one, and what
-//! they might take for different parts is an error.
+//! Servers parse queries differently. A query that any of them might read as a part counts as a part, and one that they
+//! might read as different parts is an error.
 
 use std::borrow::Cow;
 
@@ -63,7 +63,7 @@ fn decode(text: &[u8]) -> Cow<'_, [u8]> {
     percent_decode(text).into()
 }
 
-/// Only its one plain spelling: `010` is 8 to some parsers.
+/// Accepts only the canonical spelling, because some parsers read `010` as 8.
 fn part_number(text: &[u8]) -> Option<u16> {
     let number: u16 = str::from_utf8(text).ok()?.parse().ok()?;
     (number <= LAST_PART && number.to_string().as_bytes() == text).then_some(number)
@@ -73,7 +73,7 @@ fn part_number(text: &[u8]) -> Option<u16> {
 fn upload_id(as_sent: &[u8]) -> Result<UploadId<'_>, QueryError> {
     let decoded = decode(as_sent);
     let id = wrapped_id(&decoded).map_or(decoded, Cow::Owned);
-    // Some storage makes a file's name of it.
+    // Some storage uses the id in a file path.
     if id.split(|byte| b"/\\".contains(byte)).any(|segment| segment == b"..") {
         return Err(QueryError::UploadId);
     }

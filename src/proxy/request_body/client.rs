@@ -20,7 +20,7 @@ use crate::proxy::head::{self, DeclaredSize, HeaderSummary};
 use crate::proxy::state::{ClientConnection, STREAMS_PER_CONNECTION_WINDOW, Settings};
 use crate::reply::{ClientFault, Refusal};
 
-/// A refused body up to this size is dropped, if it is here already, to keep the connection.
+/// A refused body up to this size is discarded if it has already arrived, so that the connection can stay open.
 const LARGEST_DISCARD: u64 = 32 * 1024;
 const HTTP2_LINGER: Duration = Duration::from_secs(1);
 /// Interim responses are dropped while a client leaves this much of them unread.
@@ -30,7 +30,7 @@ const MOST_INTERIM: usize = 16 * 1024;
 enum Splicing {
     Never,
     Possible,
-    /// The rest of the body is read from the socket, behind hyper's back.
+    /// The rest of the body is read directly from the socket, bypassing hyper.
     Direct,
 }
 
@@ -44,9 +44,10 @@ pub(in crate::proxy) struct ClientBody {
     connection: Rc<ClientConnection>,
     version: Version,
     splicing: Splicing,
-    /// Counted in the connection's `held_back`.
+    /// Whether this body is counted in the connection's `held_back`.
     held_back: bool,
-    /// When it last had to wait: whether other streams held up the connection, and its `reads_put_off`.
+    /// Whether other streams held up the connection when this body last waited. `reads_put_off` is the connection's
+    /// count at that time.
     was_held_up: bool,
     reads_put_off: u32,
     expects_continue: bool,
@@ -59,7 +60,7 @@ pub(in crate::proxy) struct ClientBody {
     received: u64,
     ended: bool,
     broke_off: bool,
-    /// The last bytes of an HTTP/2 body, until the stream has ended rather than been reset.
+    /// The last bytes of an HTTP/2 body, kept back until the stream ends cleanly, since it could still be reset.
     withheld: Option<Bytes>,
 }
 
@@ -151,7 +152,7 @@ impl ClientBody {
         }
     }
 
-    /// For a body that is wanted after the response's head, when hyper would no longer ask for it.
+    /// Sends `100 Continue` for a body that is first read after the response's head, when hyper no longer sends one.
     pub(in crate::proxy) fn send_continue(&self) {
         if self.expects_continue && !self.was_polled {
             self.queue_interim(StatusCode::CONTINUE, HeaderMap::new());
@@ -184,7 +185,7 @@ impl ClientBody {
         }
         let polled = match self.version {
             Version::HTTP_2 => self.poll_frame(cx),
-            // Taking a frame wakes hyper to read the next, which after the last is a turn for nothing.
+            // Taking a frame wakes hyper to read the next one. After the last frame, that wake-up is wasted.
             _ => self.connection.clone().waker.undo_wake(|| (self.poll_frame(cx), self.ended)),
         };
         if polled.is_pending() && self.splicing == Splicing::Possible && self.connection.splice.take_over() {
@@ -236,7 +237,8 @@ impl ClientBody {
     fn poll_wait(&mut self, cx: &mut Context<'_>) -> Poll<Refusal> {
         self.set_held_back(false);
         if self.version == Version::HTTP_2 && self.has_been_held_up() {
-            // The idle timeout restarts. The wait still counts towards `min_upload_rate`.
+            // Other streams are to blame, so the idle timeout restarts. The wait still counts towards
+            // `min_upload_rate`.
             self.timeout.stop_waiting();
         }
         self.timeout.poll_wait(cx)
@@ -315,7 +317,7 @@ impl ClientBody {
     /// Whether an HTTP/1 connection can go on to its next request after the response. If the rest of a
     /// small body has arrived, it is discarded for that.
     pub(in crate::proxy) fn leaves_connection_usable(&mut self) -> bool {
-        // No 100 was sent, and botocore waits for one on its next request if the connection stays.
+        // The client has had no 100. If the connection stayed open, botocore would wait for one on its next request.
         if self.awaits_continue() {
             return false;
         }
@@ -326,8 +328,8 @@ impl ClientBody {
         self.ended && self.keep_alive
     }
 
-    /// Dropping an unfinished HTTP/2 body resets its stream. curl loses a response that the reset
-    /// follows at once, so for a moment the rest is discarded instead.
+    /// Discards the rest of an HTTP/2 body for a moment. Dropping an unfinished body resets its stream, and curl loses
+    /// a response that is followed at once by a reset.
     pub(in crate::proxy) fn drain_in_background(mut self) {
         if self.version == Version::HTTP_2 && !self.ended && !self.broke_off {
             self.set_held_back(false);

@@ -1,7 +1,7 @@
-//! Signs of life for a client whose paced upload is still in socket buffers.
+//! Repeats `100 Continue` to a client whose paced upload is still in socket buffers.
 //!
-//! Those take megabytes at once, so a client is done sending long before its body has gone on, and its
-//! read timeout starts to run. Each further `100 Continue` restarts that timeout.
+//! The buffers take megabytes at once, so the client finishes sending, and starts its read timeout, long before its
+//! body has been forwarded. Each further `100 Continue` restarts that timeout.
 
 use std::task::Context;
 use std::time::Duration;
@@ -22,7 +22,7 @@ const LONGEST_GAP: Duration = Duration::from_secs(45);
 const MOST_BEATS: u8 = 98;
 
 pub(super) struct Heartbeat {
-    /// When it began, and when the next beat is due.
+    /// When the heartbeat began, and when the next beat is due.
     schedule: Option<(Instant, Instant)>,
     timer: LazyTimer,
     beats: u8,
@@ -40,8 +40,8 @@ impl Heartbeat {
         known.then(|| Box::new(Self { schedule: None, timer: LazyTimer::default(), beats: 0 }))
     }
 
-    /// Whether a beat is due while the pace holds up a body of which `unread` bytes, if known, are still to come.
-    /// The gaps grow, so that they suit a short timeout at first and stay few.
+    /// Whether a beat is due while pacing delays a body of which `unread` bytes, if known, are still to come. The gaps
+    /// grow, so that early beats suit a short timeout and the total stays small.
     pub(super) fn is_due(&mut self, unread: Option<u64>, cx: &mut Context<'_>) -> bool {
         if self.beats == MOST_BEATS || unread.is_some_and(|unread| unread > BUFFERED) {
             return false;

@@ -95,8 +95,8 @@ impl MeteredRequestBody<'_> {
         self.account.client().into()
     }
 
-    /// S3 storage may take an `aws-chunked` body for whole once it has its decoded length,
-    /// whatever length HTTP declares around it.
+    /// Tells an unverified account when storage may have the whole body. S3 storage may consider an `aws-chunked` body
+    /// complete once it has the decoded length, whatever length HTTP declares.
     fn note_if_sent(&self, has_ended: bool) {
         let has_decoded_length =
             || self.body.decoded_length.is_some_and(|length| self.account.passed(Kind::Upload) >= length);

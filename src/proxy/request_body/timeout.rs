@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use crate::net::LazyTimer;
 use crate::reply::{ClientFault, Refusal};
 
-/// The least rate is judged over this many idle timeouts, so that a bad moment is not held against anyone.
+/// `min_upload_rate` is averaged over this many idle timeouts of waiting, so that a brief slowdown is tolerated.
 const IDLE_TIMEOUTS_PER_REVIEW: u32 = 10;
 
 /// Counts only time spent waiting for the client: never backpressure, the ledger or pacing.
@@ -17,7 +17,7 @@ pub(in crate::proxy) struct ReadTimeout {
     pub idle: Duration,
     least_rate: u64,
     waiting_since: Option<Instant>,
-    /// Since the last review.
+    /// The time spent waiting since the rate was last checked.
     waited: Duration,
     received: u64,
     timer: LazyTimer,

@@ -32,7 +32,7 @@ pub(crate) struct MeteredResponseBody {
     length: Option<u64>,
     /// `Some` while storage goes on reading the request's body.
     request_body: Option<Box<RequestBody>>,
-    /// How the body ends, kept back until the account is closed.
+    /// The last frame, error or end of the body, kept back until the account is closed.
     ending: Option<Box<NextFrame>>,
     started: bool,
     finished: bool,
@@ -69,7 +69,7 @@ impl MeteredResponseBody {
         }
     }
 
-    /// In place of polling the body of a 101: the connection to storage, with what has been read from it.
+    /// For a 101, returns the connection to storage and the bytes already read from it. The body is then not polled.
     pub(super) fn take_upgraded(&mut self) -> Option<(&mut RequestGuard, (Stream, Bytes))> {
         self.finished = true;
         Some((&mut self.guard, self.frames.source.take_upgraded()?))
@@ -80,7 +80,7 @@ impl MeteredResponseBody {
     }
 
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<NextFrame> {
-        // Not before the first poll, because only then is the head certain to be in hyper's buffer.
+        // The flush is announced on the first poll, because only then is the head certain to be in hyper's buffer.
         if !std::mem::replace(&mut self.started, true) {
             self.guard.connection.splice.expect_flush();
         }
@@ -127,7 +127,7 @@ impl MeteredResponseBody {
         polled
     }
 
-    /// Keeps the upload going. If it is cut, so is the response: nothing else can tell the client now.
+    /// Keeps the upload going. If the upload is cut, so is the response, whose status has already been sent.
     fn send_request_body(&mut self, cx: &mut Context<'_>) -> Result<(), Refusal> {
         let Some(body) = &mut self.request_body else { return Ok(()) };
         if self.frames.source.poll_send(&mut body.metered(&mut self.guard.account), cx)?.is_ready() {

@@ -1,4 +1,4 @@
-//! Turns the parts of a response into frames for hyper, splicing to the client those that can be.
+//! Turns the parts of a response into frames for hyper, and splices parts straight to the client where possible.
 
 use std::io;
 use std::task::{Context, Poll, ready};
@@ -60,7 +60,7 @@ impl Frames {
     }
 }
 
-/// One call reads the file and writes to the client, so only its error tells which of them has failed.
+/// `sendfile` both reads the file and writes to the client, so only its error tells which side has failed.
 fn broke_off(error: io::Error) -> Refusal {
     if error.kind() == io::ErrorKind::UnexpectedEof || Errno::from_io_error(&error) == Some(Errno::IO) {
         let cause = Cause::Storage { fault: StorageFault::Broken, starved: false };

@@ -1,5 +1,5 @@
-//! The send timeout of an HTTP/2 stream. A client can leave one response untaken without its socket
-//! ever filling up. hyper then stops polling that body, so the time is kept around the stream's task.
+//! The send timeout of an HTTP/2 stream. A client can stop reading one response without its socket ever filling up.
+//! hyper then stops polling that body, so the timeout wraps the stream's task instead.
 
 use std::cell::Cell;
 use std::future::poll_fn;
@@ -17,7 +17,7 @@ use crate::proxy::state::ClientConnection;
 pub(super) const LARGEST_FRAME: usize = 16 * 1024;
 /// What hyper queues for each stream.
 pub(crate) const HTTP2_SEND_BUFFER: usize = 128 * 1024;
-/// Streams take turns, so no other sends more than this while one waits for its own.
+/// Streams send in turn, so each other stream sends at most this much while one waits for its turn.
 const LONGEST_TURN: u64 = 2 * HTTP2_SEND_BUFFER as u64;
 
 tokio::task_local! {
@@ -26,12 +26,12 @@ tokio::task_local! {
 }
 
 pub(super) fn set_awaiting_client(awaiting: bool, timeout: Duration) {
-    // Outside a stream's task there is nobody to tell.
+    // This fails outside an HTTP/2 stream's task, where there is no send timeout to update.
     let _ = AWAITING_CLIENT.try_with(|wait| wait.set(awaiting.then(|| (Instant::now(), timeout))));
 }
 
-/// Runs a stream's task, and drops it, which resets the stream, if its response is left for too long.
-/// While the stream may only be waiting its turn, the client's taking any data counts as progress.
+/// Runs a stream's task. If the client leaves the response unread for too long, drops the task, which resets the
+/// stream. While the stream may just be waiting for its turn, any data that the client reads counts as progress.
 pub(crate) async fn with_send_timeout(stream: impl Future, connection: Rc<ClientConnection>) {
     let mut stream = pin!(stream);
     let mut timer = LazyTimer::default();

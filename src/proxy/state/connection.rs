@@ -19,7 +19,7 @@ use crate::storage::http::PinnedPools;
 
 /// This many unread HTTP/2 uploads can use up the connection's window, so that no other can send.
 pub(crate) const STREAMS_PER_CONNECTION_WINDOW: u32 = 2;
-/// A mistake in a proxy's set-up shows in this many requests of a connection, so later ones are spared the search.
+/// Only this many requests of a connection are checked for signs of a misconfigured proxy, since those show early.
 const REQUESTS_SEARCHED: u64 = 32;
 
 /// What the PROXY header of a connection has said.
@@ -33,16 +33,16 @@ pub(crate) enum ProxyHeader {
 impl ProxyHeader {
     fn peer(self, address: IpAddr, snapshot: &ConfigSnapshot) -> Peer {
         let mut peer = snapshot.settings.policy.peer(address);
-        // A proxy that passes on TCP has not written the requests, so their headers may be any client's.
+        // A TCP proxy does not write the requests, so their forwarding headers could come from any client.
         peer.trusted &= self != ProxyHeader::NamedNobody;
         peer
     }
 }
 
-/// Each field that changes names who changes it.
+/// The state shared by a connection and its requests. A comment that begins with "By" names the field's writer.
 pub(crate) struct ClientConnection {
     pub socket: Rc<Socket>,
-    /// Why the connection is one too many, if it is.
+    /// The reason for refusing the connection, if it exceeds a connection limit.
     pub over_limit: Option<&'static str>,
     pub splice: SpliceHooks,
     pub extra_fields: ExtraFields,
@@ -133,8 +133,8 @@ impl ClientConnection {
         self.held_back.get() > 0 && self.read_buffers.borrow().as_ref().is_some_and(|buffers| buffers.is_full())
     }
 
-    /// Sets how long the client may take nothing from this connection, to the `body_idle` of a request's route.
-    /// If an earlier response may still be unsent, which over HTTP/2 is always, the longer time stays.
+    /// Sets the connection's write timeout to the `body_idle` of a request's route. If an earlier response may still be
+    /// unsent, as is always possible over HTTP/2, the longer timeout is kept.
     pub(in crate::proxy) fn allow_pauses(&self, body_idle: Duration) {
         let shared = self.speaks_http2.get() || self.socket.blocked_since().is_some();
         self.body_idle.update(|earlier| earlier.filter(|_| shared).max(Some(body_idle)));

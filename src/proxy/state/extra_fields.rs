@@ -4,7 +4,7 @@
 
 use std::cell::{Ref, RefCell, RefMut};
 
-/// `proxy::handle` fills it while hyper has nothing left to write, so the next thing that hyper writes is that
+/// `RequestGuard` fills this while hyper has nothing left to write, so the next thing that hyper writes is that
 /// response's head. `server/http1/stream.rs` puts the lines after the status line.
 #[derive(Default)]
 pub(crate) struct ExtraFields(RefCell<Vec<u8>>);

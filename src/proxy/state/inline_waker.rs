@@ -45,8 +45,8 @@ impl InlineWaker {
         Self { waker: shared.clone().into(), shared }
     }
 
-    /// Runs `work`, and takes back any wake that it caused if it says that the wake is needless.
-    /// A wake from another thread in that moment would be lost too, so none may be expected.
+    /// Runs `work`, and cancels any wake that it caused if it returns true as its second value. A wake from another
+    /// thread during `work` would be lost too, so the caller must not be expecting one.
     pub(crate) fn undo_wake<T>(&self, work: impl FnOnce() -> (T, bool)) -> T {
         let was_polling = self.shared.state.load(Acquire) == 0;
         let (result, needless) = work();

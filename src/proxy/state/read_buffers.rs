@@ -1,22 +1,22 @@
 //! How much memory the waiting DATA frames of an HTTP/2 connection keep alive.
 //!
-//! h2 queues a frame as a slice of the buffer it was read into. So a small frame that waits, among
-//! others that are gone, keeps a whole buffer alive, and flow control does not count that. h2 tells
-//! nothing of its queues, but the addresses that it reads into and hands out do.
+//! h2 queues a frame as a slice of the buffer it was read into. So one small queued frame keeps a whole buffer alive,
+//! and flow control does not count that. h2 does not expose its queues, so they are inferred from the addresses that it
+//! reads into and hands out.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-/// What buffers may take whatever is in them.
+/// The buffers may always take this much memory, however little payload they hold.
 const ALLOWANCE: usize = 8 << 20;
 /// A connection's flow-control window: more than this is never queued.
 pub(crate) const CONNECTION_WINDOW: usize = 16 << 20;
 
 #[derive(Default)]
 pub(crate) struct ReadBuffers {
-    /// Those with a waiting frame, by the address where they end.
+    /// The buffers that hold a queued frame, keyed by their end address.
     held: BTreeMap<usize, Buffer>,
-    /// The one being read into.
+    /// The addresses of the buffer that h2 is reading into.
     current: Range<usize>,
     size: usize,
     payload: usize,
@@ -31,10 +31,10 @@ struct Buffer {
 
 /// One read by h2.
 pub(crate) struct BufferRead {
-    /// Addresses that it offered, and how many of them were filled.
+    /// The addresses that h2 offered for the read. The first `filled` bytes were filled.
     pub space: Range<usize>,
     pub filled: usize,
-    /// What it had of an unfinished frame, which lies just before `space`.
+    /// How many bytes of an unfinished frame h2 already had. They lie just before `space`.
     pub carried: usize,
     /// The DATA frames that this read completed, and their length.
     pub frames: usize,
@@ -42,14 +42,14 @@ pub(crate) struct BufferRead {
 }
 
 impl ReadBuffers {
-    /// Frames that follow each other closely can waste as much as they hold, so that much is allowed.
+    /// Even densely packed frames can waste as much memory as they hold, so twice the payload is allowed as well.
     pub(crate) fn is_full(&self) -> bool {
         self.size > ALLOWANCE + 2 * self.payload.min(CONNECTION_WINDOW)
     }
 
     pub(crate) fn record(&mut self, read: BufferRead) {
         let BufferRead { space, filled, carried, frames, payload } = read;
-        // h2 throws away the frames of a closed stream unseen. Their buffer shows as free when it is used again.
+        // h2 drops the frames of a closed stream without our seeing it. Reuse of their addresses shows they are gone.
         while let Some((&end, buffer)) = self.held.range(space.start + 1..).next()
             && buffer.used.start < space.end
             && buffer.used.end > space.start

@@ -13,7 +13,7 @@ pub(crate) struct Settings {
     pub login: LoginSettings,
     /// Some source of a name looks at cookies, so it matters which page has made a request.
     pub reads_cookies: bool,
-    /// Logins can be in tiers that the API could not tell from their names.
+    /// A login can bring a tier that the admin API could not derive from its name, so the ledger has to remember it.
     pub remembers_tiers: bool,
     /// One for each route of the policy, in the same order.
     pub routes: Vec<RouteSettings>,
@@ -53,7 +53,7 @@ impl Default for Endpoints {
     }
 }
 
-/// None is a deadline on a whole transfer. Each is at most ten years.
+/// None of these is a deadline on a whole transfer. Each is at most ten years.
 #[derive(Clone, Copy)]
 pub(crate) struct Timeouts {
     /// For the TLS handshake and for each request head.
@@ -66,7 +66,7 @@ pub(crate) struct Timeouts {
     pub connect: Duration,
     /// For storage to answer after it has taken the request body, and between the bytes of its response.
     pub response: Duration,
-    /// For either end of a WebSocket to send a frame. It is `body_idle` where that is set.
+    /// For either end of a WebSocket to send a frame. Defaults to `body_idle` if that is configured.
     pub websocket_idle: Duration,
     pub linger: Duration,
     /// From the signal to stop until the drain begins.

@@ -43,7 +43,7 @@ impl SpliceHooks {
     pub(in crate::proxy) fn withhold_reads(&self, cx: &Context<'_>) {
         if self.reads.get() == Reads::Given {
             self.reads.set(Reads::Withheld);
-            // hyper may be asleep on the socket already, and has to ask again to be refused.
+            // hyper may already be waiting on the socket. It must ask for a read again, so that the read is refused.
             cx.waker().wake_by_ref();
         }
     }
@@ -59,7 +59,7 @@ impl SpliceHooks {
         self.is_taken_over()
     }
 
-    /// Whether the present hyper connection is stuck in a body that goes past it.
+    /// Whether the body is being spliced past the current hyper connection, which is therefore stuck in mid-body.
     pub(crate) fn is_taken_over(&self) -> bool {
         self.reads.get() == Reads::TakenOver
     }
@@ -69,7 +69,7 @@ impl SpliceHooks {
         self.reads.set(Reads::Given);
     }
 
-    /// hyper asks for a read; says whether it may have one.
+    /// Called when hyper wants to read. Returns whether it may.
     pub(crate) fn allow_read(&self) -> bool {
         self.reads.update(|reads| if reads == Reads::Withheld { Reads::Wanted } else { reads });
         self.reads.get() == Reads::Given

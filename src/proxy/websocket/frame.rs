@@ -38,9 +38,9 @@ pub(crate) enum FrameError {
 pub(crate) struct Header {
     pub opcode: Opcode,
     pub is_final: bool,
-    /// Of the header itself.
+    /// The size of the header itself.
     pub size: usize,
-    /// Of the payload.
+    /// The length of the payload.
     pub length: u64,
 }
 
@@ -80,7 +80,7 @@ impl Header {
         matches!(self.opcode, Opcode::Close | Opcode::Ping | Opcode::Pong)
     }
 
-    /// With its payload.
+    /// The size of the header and the payload together.
     pub(crate) fn frame_size(self) -> usize {
         usize::try_from(self.length).map_or(usize::MAX, |length| length.saturating_add(self.size))
     }
@@ -96,7 +96,7 @@ impl Header {
     }
 }
 
-/// A frame of our own, of which `payload` is cut to what a control frame can hold.
+/// Encodes a frame of our own. `payload` is truncated to what a control frame can hold.
 pub(crate) fn encode(opcode: Opcode, payload: &[u8], mask: Option<[u8; 4]>) -> Vec<u8> {
     let payload = &payload[..payload.len().min(LONGEST_CONTROL as usize)];
     let mut frame = vec![FINAL | opcode as u8, payload.len() as u8 | mask.map_or(0, |_| MASKED)];

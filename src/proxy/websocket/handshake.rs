@@ -1,4 +1,4 @@
-//! The opening handshake (RFC 6455, section 4). Storage makes it; we check that it is one.
+//! The opening handshake (RFC 6455, section 4). Storage answers it; we only validate the request and the response.
 
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use base64::Engine;
@@ -24,7 +24,7 @@ pub(in crate::proxy) fn is_handshake(head: &Parts) -> bool {
 
 /// A handshake that is on its way to storage.
 pub(in crate::proxy) struct Handshake {
-    /// What storage must answer with.
+    /// The `Sec-WebSocket-Accept` that storage must answer with.
     accept: String,
 }
 
@@ -52,7 +52,7 @@ impl Handshake {
         Ok(Self { accept })
     }
 
-    /// Checks the headers of storage's 101. Any other protocol could pass bytes that we take for free frames.
+    /// Checks the headers of storage's 101. In any other protocol, data could look like frames that cost no quota.
     pub(in crate::proxy) fn finish(self, headers: &mut HeaderMap) -> Result<(), Refusal> {
         if header_value(headers, &SEC_WEBSOCKET_ACCEPT) != Ok(self.accept.as_bytes()) {
             let message = "Storage switched protocols without the right Sec-WebSocket-Accept";

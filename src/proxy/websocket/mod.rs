@@ -30,8 +30,8 @@ use state::TunnelState;
 use transport::Sink;
 use tunnel::{Peer, Tunnel};
 
-/// Sends storage's 101 to the `client`, of which `unread` has been read already, and relays frames until the
-/// WebSocket ends. `current` gives the configuration in force. Must be polled when a drain begins.
+/// Sends storage's 101 to `client`, and relays frames until the WebSocket ends. `unread` has been read from the client
+/// but not processed. `current` gives the configuration in force. Must be polled when a drain begins.
 pub(crate) async fn relay_websocket(
     response: Response<MeteredResponseBody>,
     client: &RefCell<Stream>,
@@ -47,7 +47,7 @@ pub(crate) async fn relay_websocket(
     let open_account = || {
         let context = current();
         let account = session.open_account(&context);
-        // Or every old configuration would stay in memory for as long as its last WebSocket.
+        // Otherwise every old configuration would stay in memory for as long as its last WebSocket.
         record.guard.borrow_mut().context = context;
         account
     };

@@ -1,5 +1,5 @@
-//! Who pays for a WebSocket's frames. The client keeps the name that its handshake had, and each frame is
-//! charged by the configuration and the tier of its own moment, since a WebSocket can outlast both.
+//! Who pays for a WebSocket's frames. The client keeps the name from its handshake, but each frame is charged by the
+//! current configuration and tier, since both can change while a WebSocket is open.
 
 use std::net::IpAddr;
 use std::rc::Rc;
@@ -19,7 +19,7 @@ pub(in crate::proxy) struct Session {
     host: Option<CompactString>,
     path: CompactString,
     address: IpAddr,
-    /// `None` if the client is its address.
+    /// `None` if the client is identified by its address.
     name: Option<CompactString>,
     /// The tier that its login has claimed.
     claimed_tier: Option<CompactString>,

@@ -12,7 +12,7 @@ pub(super) struct TunnelState {
     /// From the client to storage.
     pub up: Direction,
     pub down: Direction,
-    /// Set by the first reason to close. Both ends are then given it, whatever they say themselves.
+    /// The first reason to close. Both ends are sent this reason, whatever close frames they send themselves.
     pub closing: OnceCell<Closing>,
     /// When a relay last finished with a frame.
     pub last_frame: Cell<Instant>,
@@ -62,7 +62,7 @@ pub(super) struct Direction {
     pub messages: Cell<u64>,
     /// Payload bytes that have been passed on.
     pub passed: Cell<u64>,
-    /// It has left input unread because of a quota and not caught up, so its source's pongs do not get through.
+    /// A quota has made the relay leave input unread, and it has not caught up, so the source's pongs are delayed.
     pub backed_up: Cell<bool>,
     /// The payload of its source's close frame.
     pub close: OnceCell<Vec<u8>>,
@@ -70,11 +70,11 @@ pub(super) struct Direction {
     /// The payload of the last ping that its source was sent, until a pong has come.
     pub unanswered_ping: Cell<Option<Vec<u8>>>,
 
-    // Asked of its relay, which is then woken.
+    // Requests to this direction's relay. Setting one also wakes the relay.
     pub stop: Cell<Option<Stop>>,
     /// The payload of a pong to send. Only the latest ping needs an answer.
     pub pong: Cell<Option<Vec<u8>>>,
-    /// Until when the sink is to be told that its message is held.
+    /// A notice to send to the sink, saying that its message is held until this time.
     pub notice: Cell<Option<Instant>>,
     pub wake: Notify,
 }
@@ -88,7 +88,8 @@ impl Direction {
         self.close.get().is_some()
     }
 
-    /// A ping that is already on its way will not have its answer read either, so we give one.
+    /// While the relay is backed up, the pong to an outstanding ping would not be read, so we answer that ping
+    /// ourselves.
     pub(super) fn set_backed_up(&self, backed_up: bool) {
         self.backed_up.set(backed_up);
         if backed_up && let Some(payload) = self.unanswered_ping.take() {
@@ -96,7 +97,7 @@ impl Direction {
         }
     }
 
-    /// An empty pong, which needs no answer. One that is due anyway serves as well.
+    /// Asks for an empty pong, which needs no answer. A pong that is already due is sent instead.
     pub(super) fn ask_for_heartbeat(&self) {
         self.ask_for_pong(self.pong.take().unwrap_or_default());
     }

@@ -35,15 +35,15 @@ impl Transport for Stream {
 
 /// A control frame behind the data frames at the start of the input.
 pub(super) enum Ahead {
-    /// It has been cut out of the input.
+    /// The frame has been removed from the input.
     PingOrPong(Header, Bytes),
-    /// It keeps its place.
+    /// The frame stays in the input, in order.
     Close,
 }
 
 pub(super) struct Source<'a, T> {
     stream: &'a RefCell<T>,
-    /// What has been read and not passed on. Has no memory while it is empty and waits.
+    /// What has been read and not passed on. The buffer is freed while it is empty and a read is pending.
     input: BytesMut,
     /// Up to here `input` is known to hold only data frames.
     searched: usize,
@@ -94,7 +94,7 @@ impl<'a, T: Transport> Source<'a, T> {
         }
     }
 
-    /// Appends to the input, and returns how much. Zero is the end.
+    /// Reads more into the input, and returns how many bytes. Zero means that the input has ended.
     pub(super) fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<usize> {
         if self.has_ended {
             return Poll::Ready(0);
@@ -132,11 +132,11 @@ pub(super) enum WriteError {
 
 pub(super) struct Sink<'a, T> {
     stream: &'a RefCell<T>,
-    /// It leads to storage, which takes only masked frames.
+    /// Whether the sink is storage, which accepts only masked frames.
     masks: bool,
     timeout: Duration,
     timer: LazyTimer,
-    /// Part of a frame has been written, so no other can be.
+    /// Part of a frame has been written, so no other frame can be sent yet.
     pub in_frame: bool,
 }
 

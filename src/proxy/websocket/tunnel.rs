@@ -1,6 +1,6 @@
 //! Runs the two relays of a WebSocket, and decides when they stop.
 //!
-//! Whoever closes, the other direction goes on until its own close frame, so that what is on its way arrives.
+//! When one end closes, the other direction continues until its own close frame, so that frames in flight arrive.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
@@ -73,7 +73,7 @@ impl Tunnel<'_> {
         let mut deadlines = Deadlines::default();
         let mut up_first = false;
         poll_fn(|cx| {
-            // A busy relay uses up the task's budget, and tokio then has all that is polled after it wait.
+            // The relays alternate: a busy one uses up the task's tokio budget, which starves whatever is polled next.
             up_first = !up_first;
             let _ = match up_first {
                 true => [up.as_mut().poll(cx), down.as_mut().poll(cx)],
@@ -85,7 +85,7 @@ impl Tunnel<'_> {
             let storage_is_done = state.down.has_passed_close() || down.is_terminated();
             let one_has_left = up.is_terminated() || down.is_terminated();
             let overdue = deadlines.poll_close(state, one_has_left, cx).is_ready();
-            // Closing on storage's unread bytes would reset the connection, and destroy the last of ours.
+            // Closing with unread bytes from storage would reset the connection, and storage could lose our last bytes.
             if state.up.has_ended() && state.down.has_ended() && (storage_is_done || overdue) {
                 return Poll::Ready(());
             }
@@ -99,12 +99,12 @@ impl Tunnel<'_> {
     }
 }
 
-/// Looks at the clock itself, since a timer does not fire in a task that has used up its budget.
+/// Also reads the clock, since a timer does not fire in a task that has used up its tokio budget.
 fn poll_deadline(timer: &mut LazyTimer, deadline: Instant, cx: &mut Context<'_>) -> Poll<()> {
     if Instant::now() >= deadline { Poll::Ready(()) } else { timer.poll_until(deadline, cx) }
 }
 
-/// Each asks the relays to stop when its time has come.
+/// The tunnel's deadlines. Each asks the relays to stop when it passes.
 #[derive(Default)]
 struct Deadlines {
     close: Option<Instant>,
@@ -117,8 +117,8 @@ struct Deadlines {
 }
 
 impl Deadlines {
-    /// Ready when one direction has ended for our reason or with its connection, and the other has had its time.
-    /// Between two peers that close by themselves, the time is their affair.
+    /// Ready `CLOSE_TIME` after we have closed one direction, or after a relay has returned. A close handshake
+    /// between the two peers themselves has no deadline here.
     fn poll_close(&mut self, state: &TunnelState, one_has_left: bool, cx: &mut Context<'_>) -> Poll<()> {
         let directions = [&state.up, &state.down];
         if one_has_left || (state.closing.get().is_some() && directions.iter().any(|it| it.has_ended())) {
@@ -149,7 +149,7 @@ impl Deadlines {
         }
     }
 
-    /// A frame that is under way has timeouts of its own, and one that is held is not the peers' delay.
+    /// Closes an idle tunnel. A frame in transit has its own timeouts, and a held frame is our delay, not the peers'.
     fn poll_idle(&mut self, state: &TunnelState, idle: Duration, cx: &mut Context<'_>) {
         let directions = [&state.up, &state.down];
         let is_quiet = directions.iter().all(|it| matches!(it.phase.get(), Phase::BetweenFrames | Phase::Ended));

@@ -1,4 +1,4 @@
-//! Holding a frame until it fits its quota, without letting the connection die of it.
+//! Holds a frame until it fits its quota, and keeps the connection alive meanwhile.
 
 use std::time::Duration;
 
@@ -14,15 +14,15 @@ use crate::reply::Refusal;
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 /// Below the idle timeouts of load balancers.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(20);
-/// How long stock clients wait for the answer to their close frame, at the least.
+/// The shortest time that common clients wait for the answer to their close frame.
 const CLIENTS_CLOSE_TIMEOUT: Duration = Duration::from_secs(10);
-/// How much is read meanwhile, to find control frames and the end of the connection.
+/// How much is read past a held frame, to find control frames and the end of the connection.
 const READ_AHEAD: usize = 256 * 1024;
 
 /// The wait of one frame.
 struct Hold {
     last_heartbeat: Instant,
-    /// The source has sent its close frame behind it.
+    /// The source has sent a close frame after the held frame.
     close_follows: bool,
 }
 
@@ -48,7 +48,7 @@ impl<T: Transport> Relay<'_, T> {
                     let until = Instant::now() + wait;
                     let hold = hold.get_or_insert_with(|| self.begin_hold(until));
                     self.hold(hold, until).await?;
-                    // It would give up without ever learning why.
+                    // The client would time out its close before the wait ends, and never learn why.
                     if hold.close_follows && self.is_from_client() && wait > CLIENTS_CLOSE_TIMEOUT {
                         return Err(End::Failed(refusal.into()));
                     }
@@ -56,7 +56,7 @@ impl<T: Transport> Relay<'_, T> {
                 Err(refusal) => return Err(End::Failed(refusal.into())),
             }
         };
-        // If it is still unsent, it would tell of a wait that is over.
+        // The wait is over, so a notice of it that is still unsent is dropped.
         self.opposite().notice.set(None);
         Ok(account)
     }
@@ -72,7 +72,7 @@ impl<T: Transport> Relay<'_, T> {
     /// Waits towards `until`, but at most one [`RETRY_INTERVAL`]. Pings and pongs overtake what is held.
     async fn hold(&mut self, hold: &mut Hold, until: Instant) -> Result<(), End> {
         let (own, now) = (self.own(), Instant::now());
-        // Only a write shows that a client has gone whose input we do not read, or whose network has failed.
+        // While the client's input is not read, or if its network has failed, only a write reveals that it has gone.
         let interval = if self.state.up.backed_up.get() { RETRY_INTERVAL } else { HEARTBEAT_INTERVAL };
         if now >= hold.last_heartbeat + interval {
             hold.last_heartbeat = now;
@@ -81,7 +81,7 @@ impl<T: Transport> Relay<'_, T> {
         let until = until.min(now + RETRY_INTERVAL);
         while Instant::now() < until {
             self.send_own_frames().await?;
-            // A sink that has closed takes no more messages, and waits for the answer.
+            // A sink that has sent its close frame takes no more messages, and is waiting for the answering close.
             if own.stop.get().is_some() || self.opposite().has_passed_close() {
                 return Err(End::Stopped);
             }

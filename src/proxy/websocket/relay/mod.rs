@@ -26,16 +26,16 @@ pub(super) type OpenAccount<'a> = &'a dyn Fn() -> Result<Account, Closing>;
 
 /// Why a relay passes no more frames.
 enum End {
-    /// With the source's close frame.
+    /// The source has sent this close frame.
     Closed(Header, Bytes),
-    /// As the tunnel has asked, or because the sink has closed.
+    /// The tunnel has asked the relay to stop, or the sink has sent its close frame.
     Stopped,
     Failed(Closing),
     SourceGone,
     SinkGone,
 }
 
-/// Gives back what did not pass, however its frame ends.
+/// A frame's account. Dropping it refunds the bytes that did not pass, however the frame ends.
 struct FrameAccount(Account);
 
 impl Drop for FrameAccount {
@@ -71,7 +71,7 @@ impl<'a, T: Transport> Relay<'a, T> {
                 close_frame = Some(frame);
             }
             End::Failed(closing) => self.state.close_for(closing),
-            // Storage is to see the connection break, as it would without us.
+            // No close frame is sent, so storage sees the connection break as it would without a proxy.
             End::SourceGone if self.is_from_client() => return,
             End::SourceGone if !opposite.has_passed_close() => {
                 self.state.close_for(Closing::storage_failed(StorageFault::Broken));
@@ -96,7 +96,7 @@ impl<'a, T: Transport> Relay<'a, T> {
     async fn send_close(&mut self, sources_frame: Option<Bytes>) -> Result<(), WriteError> {
         match (self.state.closing.get(), sources_frame, self.opposite().close.get()) {
             (closing, ..) if self.sink.in_frame => {
-                // The sink cannot be told, so it will not answer.
+                // A close frame cannot be sent in mid-frame, so the opposite relay must not wait for an answer.
                 closing.iter().for_each(|_| self.opposite().ask_to_stop(Stop::AfterFrame));
                 Ok(())
             }
@@ -187,7 +187,7 @@ impl<'a, T: Transport> Relay<'a, T> {
         } else {
             let (opposite, payload) = (self.opposite(), frame::payload(header, &frame, self.is_from_client()));
             if opposite.backed_up.get() {
-                // The real answer would wait behind what we hold, and the source would take its peer for dead.
+                // The real pong would be stuck behind the held frame, and the source would think its peer dead.
                 opposite.ask_for_pong(payload);
                 return Ok(());
             }
@@ -198,7 +198,7 @@ impl<'a, T: Transport> Relay<'a, T> {
 
     fn allow_free_frame(&mut self) -> Result<(), End> {
         let Some(free_frames) = &mut self.free_frames else { return Ok(()) };
-        // The account is not used, but a client that would get none must not stay connected by pings.
+        // The account is unused. Opening it fails if the client has lost access, so pings cannot keep it connected.
         free_frames.take().and_then(|()| (self.open_account)().map(drop)).map_err(End::Failed)
     }
 
@@ -218,7 +218,7 @@ impl<'a, T: Transport> Relay<'a, T> {
         Ok(())
     }
 
-    /// The header goes with the first of the payload, so that until then a close frame can take its place.
+    /// The header is sent with the first payload bytes, so that until then a close frame can take its place.
     async fn pass_payload(&mut self, header: Header, account: &mut Account) -> Result<(), End> {
         let mut unsent_header = self.source.take(header.size);
         let mut batcher = account.streams(self.kind).then(|| Batcher::new(self.kind, account));
@@ -273,7 +273,7 @@ impl<'a, T: Transport> Relay<'a, T> {
         Poll::Ready(Some(Ok(Frame::data(self.source.take(count as usize)))))
     }
 
-    /// What it means that a payload could not be had.
+    /// Turns a failure to read or charge a payload into the reason why the relay ends.
     fn cut(&self, refusal: Refusal) -> End {
         match refusal.cause() {
             cause if cause == ClientFault::Aborted.into() => End::SourceGone,
@@ -293,7 +293,7 @@ impl<'a, T: Transport> Relay<'a, T> {
 
     fn unwritten(&self, error: WriteError) -> End {
         match error {
-            // Its close frame may still be there for the opposite relay to read.
+            // The sink may have sent a close frame that the opposite relay can still read.
             WriteError::Broken(_) => End::SinkGone,
             WriteError::Stalled if self.is_from_client() => {
                 End::Failed(Closing::storage_failed(StorageFault::TimedOut))
