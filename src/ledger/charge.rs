@@ -81,14 +81,14 @@ pub(crate) struct Refunded {
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Stored {
     pub usage: Usage,
-    /// Those of the last write; `None` for a window, or if they are not known.
+    /// The GCRA rates at the last write; `None` for a window, or if they are not known.
     pub rates: Option<Rates>,
     /// The time of that write, if `rates` are known.
     pub written_at: Micros,
 }
 
 impl Stored {
-    /// This as `counter` at `now`, and whether its rates were others.
+    /// The usage at `now` under the limits of `counter`, and whether it was stored under different rates.
     pub(super) fn under(mut self, counter: &Counter, now: Micros) -> (Usage, bool) {
         let limits = &counter.limits;
         self.usage.period = counter.period_at(now);
@@ -107,14 +107,14 @@ pub(crate) enum Mode {
 }
 
 impl CounterStatus {
-    /// For the `cost` that has just been charged.
+    /// The receipts for the `cost` that has just been charged.
     pub(crate) fn receipts(&self, limits: &Limits, cost: Amounts) -> Amounts<Receipt> {
         Amounts::from_fn(|kind| self.usage.receipt(limits, kind, cost[kind], self.now))
     }
 }
 
 impl<'a> Charge<'a> {
-    /// One that only shows where `counter` stands.
+    /// A charge of zero, which only reads `counter`.
     pub(crate) fn nothing(counter: &'a Counter) -> Self {
         Self { counter, cost: Amounts::default(), slot: false }
     }
@@ -130,7 +130,8 @@ impl<'a> Charge<'a> {
         let (mut usage, rates_changed) = stored.under(self.counter, now);
         let forgiven = usage.forgive_excess(limits, now);
         let verdict = usage.check(limits, self.cost, self.slot, now);
-        // What a higher tier has spent goes on refilling at that tier's rate, or asking would cost intervals.
+        // Usage above the quota, left from a higher tier, keeps that tier's refill rate. Storing the lower rate would
+        // make a refused request lengthen the client's wait.
         let adjusted = forgiven || (rates_changed && !usage.exceeds_quota(limits, now));
         (CounterStatus { verdict, usage, now, backend, slot: None }, adjusted)
     }
@@ -152,8 +153,8 @@ impl<'a> Charge<'a> {
     }
 }
 
-/// Until when `usage` counts. With nothing spent or granted that is no time at all, so a charge that is given
-/// back whole leaves no window started.
+/// Until when `usage` must be kept. Zero if nothing is spent or granted, so a charge that is refunded in full leaves no
+/// window started.
 pub(super) fn keep_until(usage: &Usage, limits: &Limits, now: Micros) -> Micros {
     let unspent = Kind::ALL.iter().all(|&kind| usage.meters[kind].used == 0);
     match usage.period {

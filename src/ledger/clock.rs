@@ -1,4 +1,4 @@
-//! The time that counters in this process are held to.
+//! The clock for the counters in this process.
 
 #[cfg(test)]
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use crate::quota::{Calendar, DAY, Micros, SECOND};
 
 /// How far [`keep_the_date`] has moved the time.
 static SKIPPED: AtomicU64 = AtomicU64::new(0);
-/// The time that it last moved to.
+/// The time that the latest jump moved to.
 static LAST_JUMP: AtomicU64 = AtomicU64::new(0);
 
 /// Wall time at start plus the monotonic time since, so that setting the system clock moves no window.
@@ -24,8 +24,8 @@ pub(crate) fn unix_now() -> Micros {
     wall + micros(instant.elapsed()) + SKIPPED.load(Ordering::Relaxed)
 }
 
-/// Runs for ever. A calendar needs the true date, also after the machine has slept or its clock was first set.
-/// So once there is one, time follows the system clock's jumps forwards. It still never runs backwards.
+/// Runs for ever, and follows the system clock's forward jumps once any calendar is in use. A calendar needs the true
+/// date, even after the machine has slept or its clock was first set. Time still never runs backwards.
 pub(super) async fn keep_the_date() {
     let in_words = |time: Micros| humantime::format_duration(Duration::from_secs(time / SECOND));
     let mut was_ahead = false;
@@ -70,7 +70,8 @@ pub(super) enum Clock {
 }
 
 impl Clock {
-    /// For deleting what has lapsed. A jump of the system clock counts only once it has stood for a day.
+    /// The time to use when deleting lapsed records. It ignores a jump of the system clock until the jump has lasted
+    /// for a day, in case it was a mistake.
     pub(super) fn steady_now(&self) -> Micros {
         let (now, skipped) = (self.now(), SKIPPED.load(Ordering::Relaxed));
         let has_stood = now > LAST_JUMP.load(Ordering::Relaxed) + DAY && system_time() + DAY > now;

@@ -6,12 +6,12 @@ pub(crate) enum LedgerError {
     Unavailable,
     #[error("the table of counters is full; see limits.ledger_entries")]
     Full,
-    /// Only from making a ledger.
+    /// Returned only when a ledger is created.
     #[error("{0}")]
     Settings(String),
 }
 
-/// Of a report, or of a change of tier.
+/// Why a report or a change of tier has failed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum PlanError {
     #[error("cursor is not one that the previous page gave")]

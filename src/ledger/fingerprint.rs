@@ -9,7 +9,7 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 
 use crate::quota::{CounterKey, Period};
 
-/// Tables hash by the first half, and are chosen by the second.
+/// The first half is the hash within a table, and the second half selects the table (the shard or partition).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(from = "[u8; 16]", into = "[u8; 16]")]
 pub(super) struct Fingerprint(pub(super) u64, pub(super) u64);
@@ -20,7 +20,7 @@ impl Fingerprint {
         ((u128::from(self.1) * count as u128) >> 64) as usize
     }
 
-    /// The same counter's in `period`. It has the same position, so one lock covers all periods.
+    /// The fingerprint of this counter in `period`. Its position is unchanged, so one lock covers all periods.
     pub(super) fn in_period(self, period: Option<Period>) -> Self {
         const ODD: u64 = 0x9E37_79B9_7F4A_7C15;
         Self(self.0 ^ period.map_or(0, |period| u64::from(period.number()).wrapping_mul(ODD)), self.1)
@@ -66,7 +66,7 @@ impl Fingerprinter {
         self.of(&key.bucket, &key.owner, &key.scope)
     }
 
-    /// No bucket's name holds an `@`.
+    /// Cannot collide with a counter's fingerprint, because no bucket's name contains an `@`.
     pub(super) fn last_seen(&self, client: &str) -> Fingerprint {
         self.of("@seen", client, "")
     }

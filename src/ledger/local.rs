@@ -9,7 +9,7 @@ use super::memory::{Memory, Saved};
 use super::tiers::{Assignments, LastSeen};
 use super::uploads::{Role, UploadTable};
 
-/// With Redis, these are copies of what is there.
+/// With Redis, the counters and tiers here are copies of those in Redis.
 pub(super) struct Local {
     pub memory: Arc<Memory>,
     pub assignments: Assignments,

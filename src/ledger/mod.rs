@@ -78,12 +78,12 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    /// One that saves nothing and, without Redis, has no reports. Does not wait for Redis.
+    /// A ledger that saves nothing and, without Redis, has no reports. Does not wait for Redis.
     pub(crate) fn new(settings: &LedgerSettings) -> Result<Self, LedgerError> {
         Self::with_clock(settings, None, Clock::System)
     }
 
-    /// A server's. Blocks while it reads the state folder, and does not wait for Redis.
+    /// The ledger of a server. Blocks while it reads the state folder, and does not wait for Redis.
     pub(crate) fn start(settings: &LedgerSettings, observer: Arc<dyn RedisObserver>) -> Result<Self, StartError> {
         match settings.redis {
             Some(_) => Ok(Self::with_clock(settings, Some(observer), Clock::System)?),

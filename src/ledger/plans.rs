@@ -27,8 +27,8 @@ impl Ledger {
         }
     }
 
-    /// Call before a bucket gets another calendar. In another time zone a period can end later, and so need
-    /// counters that memory has let go of or is about to.
+    /// Call before a bucket gets another calendar. In another time zone a period can end later, so counters that memory
+    /// has dropped, or is about to drop, may be needed again.
     pub(crate) fn note_new_calendars(&self) {
         self.local.calendars_changed.store(true, Ordering::Release);
     }
@@ -49,7 +49,7 @@ impl Ledger {
         }
     }
 
-    /// Puts `client` in `tier`, for good or as long as it `lasts`. Without a tier, undoes that.
+    /// Puts `client` in `tier`, for the time that `lasts` gives or else permanently. No `tier` removes the assignment.
     pub(crate) async fn assign(
         &self,
         client: &str,
@@ -65,18 +65,18 @@ impl Ledger {
         changed.then_some(()).ok_or(PlanError::TooManyAssignments)
     }
 
-    /// Asks no backend.
+    /// The assignment of `client` in this process's copy. Never waits for Redis.
     pub(crate) fn assignment(&self, client: &str) -> Option<Assignment> {
         let assignments = &self.local.assignments;
         assignments.has_any().then(|| assignments.get(client, || self.local.clock.now()))?
     }
 
-    /// Up to `limit` of those in force, in the order of their clients.
+    /// Up to `limit` current assignments, ordered by client and starting after `client`.
     pub(crate) fn assignments_after(&self, client: &str, limit: usize) -> Vec<(CompactString, Assignment)> {
         self.local.assignments.after(client, limit, self.local.clock.now())
     }
 
-    /// Whether the last attempt to read them from Redis has failed.
+    /// Whether the last attempt to read the assignments from Redis has failed.
     pub(crate) fn assignments_are_stale(&self) -> bool {
         self.redis.as_ref().is_some_and(|redis| redis.assignments_are_stale())
     }
@@ -120,8 +120,8 @@ impl Ledger {
         }
     }
 
-    /// Remembers that `client` was seen in `tier`. With Redis, the note that this returns is to go along with a
-    /// charge to the client, or else to [`Ledger::send_note`].
+    /// Remembers that `client` was seen in `tier`. With Redis, the caller must send the returned note, either with a
+    /// charge to that client or through [`Ledger::send_note`].
     pub(crate) fn note_tier(&self, client: &str, tier: Option<&str>) -> Option<Box<TierNote>> {
         let local = &*self.local;
         let is_news = local.last_seen.note(local.memory.names.last_seen(client), tier, local.clock.now());

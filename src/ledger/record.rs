@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::fingerprint::Fingerprint;
 use crate::quota::{Amounts, Grant, Micros, Period, Rates, SECOND};
 
-/// How long the news that something is gone is kept for other processes.
+/// How long the record of a removal is kept, so that other processes see it.
 pub(super) const REMOVAL_KEPT: Micros = 3600 * SECOND;
 
 /// Replaces all earlier records with its `id`.
@@ -62,18 +62,18 @@ pub(super) struct SavedRefill {
     pub anchors: Amounts<Micros>,
 }
 
-/// The sum of a multipart upload. It adds to what a process has of the same upload.
+/// The sum of a multipart upload. Loading it merges it with the parts that the process already knows.
 pub(super) struct UploadRecord {
     pub key: u128,
     pub kept_until: Micros,
     pub value: SavedUpload,
 }
 
-/// Without the parts in flight. The default is one that does not exist.
+/// An upload without its parts in flight. The default stands for an upload that does not exist.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct SavedUpload {
     pub spelling: u64,
     pub accepted: bool,
-    /// Their numbers and sizes.
+    /// The number and size of each part.
     pub parts: Vec<(u16, u64)>,
 }

@@ -13,7 +13,7 @@ use crate::quota::{Amounts, Period};
 pub(crate) struct ReportQuery {
     pub bucket: CompactString,
     pub period: Period,
-    /// That of the page before.
+    /// The cursor that the previous page returned.
     pub cursor: Option<String>,
     /// The most rows; at least 1.
     pub limit: usize,
@@ -35,7 +35,7 @@ pub(crate) struct ReportRow {
 }
 
 pub(super) fn encode_cursor(position: &impl Serialize) -> String {
-    // Positions are plain numbers, which a vector always takes.
+    // Cannot fail: a position is plain numbers, and the output is a `Vec`.
     URL_SAFE_NO_PAD.encode(postcard::to_stdvec(position).unwrap_or_default())
 }
 

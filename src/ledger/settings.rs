@@ -9,7 +9,7 @@ pub(crate) struct LedgerSettings {
     /// The most counters this process keeps in memory.
     pub max_counters: usize,
     pub redis: Option<RedisSettings>,
-    /// The folder that a server without Redis keeps them in.
+    /// The folder in which a server without Redis saves its counters.
     pub state: Option<PathBuf>,
 }
 

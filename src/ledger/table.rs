@@ -1,7 +1,7 @@
-//! A hash table that spends little more than its entries' size on them.
+//! A hash table with little memory overhead per entry.
 //!
-//! Entries sit side by side in small pages, found through an index of positions. All pages have one
-//! size, so a growing table copies no entries and leaves no holes that the allocator cannot reuse.
+//! Entries sit side by side in small pages, found through an index of positions. All pages have one size, so a growing
+//! table copies no entries and leaves no holes that the allocator cannot reuse.
 
 use hashbrown::HashTable;
 

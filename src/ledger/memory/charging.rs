@@ -126,7 +126,7 @@ impl Memory {
     }
 }
 
-/// Checks a charge, and turns `name` into that of the counter in the period that is meant.
+/// Checks a charge, and changes `name` to the counter's fingerprint in the period that the charge applies to.
 fn evaluate(shard: &Shard, charge: &Charge<'_>, name: &mut Fingerprint, now: Micros) -> (CounterStatus, bool) {
     let earlier = charge.counter.previous_period(now).and_then(|period| shard.get(name.in_period(Some(period))));
     *name = name.in_period(charge.counter.period_at(now));
@@ -135,13 +135,14 @@ fn evaluate(shard: &Shard, charge: &Charge<'_>, name: &mut Fingerprint, now: Mic
     charge.evaluate(stored, now, Backend::Memory)
 }
 
-/// A request in a period always takes a slot, which keeps its counter there if it outlasts the period.
+/// A request on a calendar counter always takes a slot, which keeps the counter in memory if the request outlasts the
+/// period.
 fn spend(charge: &Charge<'_>, status: &mut CounterStatus) {
     let takes_slot = charge.takes_slot() || (charge.slot && status.usage.period.is_some());
     charge.spend(status, takes_slot.then_some(COUNTED_SLOT));
 }
 
-/// A shadow counter refuses nothing, not even for lack of room.
+/// Marks a shadow counter that could not be stored. A shadow never refuses a request, even if the table is full.
 fn mark_unrecorded(status: &mut CounterStatus) {
     status.backend = Backend::Unrecorded;
     status.slot = None;

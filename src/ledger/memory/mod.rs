@@ -32,7 +32,7 @@ const SWEEP_BURST: usize = 512;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Saved {
     Nothing,
-    /// For reports.
+    /// Only the counters of calendar periods, which reports need.
     Periods,
     Everything,
 }
@@ -105,12 +105,12 @@ impl Memory {
         self.lock(name).get(name).cloned().unwrap_or_default()
     }
 
-    /// Keeps a counter until then at least.
+    /// Keeps a counter at least until `until`.
     pub(super) fn extend(&self, name: Fingerprint, until: Micros) {
         self.lock(name).update(name, None, self.clock.now(), |entry| entry.extend(until));
     }
 
-    /// Takes over what another backend has spent as of its own `their_now`, if there is room.
+    /// Copies another backend's `usage`, if there is room, and shifts its times from `their_now` to our clock.
     pub(super) fn mirror(&self, name: Fingerprint, limits: &Limits, mut usage: Usage, their_now: Micros) {
         let mut shard = self.lock(name);
         let now = self.clock.now();

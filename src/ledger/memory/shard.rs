@@ -9,9 +9,9 @@ use crate::ledger::record::{CounterName, REMOVAL_KEPT, Record, SavedCounter, Val
 use crate::ledger::table::Table;
 use crate::quota::{Calendar, CounterKey, DAY, Micros, Period};
 
-/// Entries compared when one has to go.
+/// How many entries are compared to choose one for eviction.
 const EVICTION_SAMPLE: usize = 16;
-/// Entries looked at before giving up on finding any that may go.
+/// How many entries are examined before eviction gives up.
 const EVICTION_SEARCH: usize = 2048;
 /// Entries looked at in one step of a sweep.
 const SWEEP_STEP: usize = 512;
@@ -28,9 +28,9 @@ pub(super) struct Saving<'a> {
 
 /// What is known of an entry that differs from its saved form.
 struct Change {
-    /// Where the entry was, and most likely still is. It saves the writer a look-up.
+    /// The entry's position when it was first changed. If it has not moved, this saves the writer a look-up.
     index: u32,
-    /// That form, against which another process's changes are measured.
+    /// The saved form, against which another process's changes are measured.
     before: SavedCounter,
     period: Option<Period>,
     calendar: Option<&'static Calendar>,
@@ -46,7 +46,7 @@ pub(in crate::ledger) struct Unsaved {
 
 pub(super) struct Shard {
     entries: Table<Entry>,
-    /// Only of entries that are there, so it cannot outgrow them while the disk hangs.
+    /// Holds only names that are in `entries`, so it cannot grow without bound while the disk hangs.
     changes: HashMap<Fingerprint, Change>,
     limit: usize,
 }
@@ -126,7 +126,8 @@ impl Shard {
         true
     }
 
-    /// An expired entry, or else a light one: forgetting it gives its client under half a quota.
+    /// The entry to evict: an expired one, or else one with less than half of each quota spent, so that its client
+    /// gains little.
     fn victim(&self, keep: &[Fingerprint], now: Micros) -> Option<usize> {
         let start = fastrand::usize(..self.len().max(1));
         let mut lightest: Option<(u8, usize)> = None;
@@ -168,7 +169,7 @@ impl Shard {
         }
     }
 
-    /// Whether the disk has yet to hear of an expired entry: for a report, or because it holds one that still counts.
+    /// Whether an expired entry must still be saved: a report needs it, or the disk has a version that has not expired.
     fn awaits_saving(&self, name: Fingerprint, now: Micros) -> bool {
         self.changes.get(&name).is_some_and(|change| change.period.is_some() || change.before.keep_until > now)
     }
@@ -215,7 +216,8 @@ impl Shard {
     pub(super) fn put_back(&mut self, Unsaved { record, before, calendar }: Unsaved, now: Micros) {
         let Record { id, period, name, value: Value::Counter(saved), .. } = record else { return };
         if !self.contains(id) {
-            // It has expired or was evicted meanwhile, and matters only if the disk has yet to hear of it.
+            // The entry was removed meanwhile. It is restored only for a report, or if it expired before its saved
+            // form.
             if period.is_none() && (saved.keep_until > now || before.keep_until <= now) {
                 return;
             }
@@ -226,8 +228,8 @@ impl Shard {
             .insert(id, Change { index: 0, before, period, calendar: later.0.or(calendar), name: later.1.or(name) });
     }
 
-    /// Takes in a counter from the disk, and keeps what this process has not saved yet on top of it.
-    /// That of a period is kept until `period_end` at least. The size limit does not apply: nothing saved is lost.
+    /// Loads a counter from the disk, and keeps this process's unsaved changes on top of it. A period's counter is kept
+    /// at least until `period_end`. The size limit does not apply, so nothing saved is lost.
     pub(super) fn absorb(&mut self, name: Fingerprint, saved: SavedCounter, period_end: Option<Micros>, now: Micros) {
         let in_period = period_end.is_some();
         let mut theirs = Entry::restore(&saved, in_period);

@@ -32,7 +32,7 @@ type Version = [u64; 2];
 #[derive(Default)]
 pub(super) struct Following {
     version: Version,
-    /// Of several shards, the one that has the keys. They stay there when a shard is added.
+    /// With several shards, the one that has the assignments' keys. The keys stay there when a shard is added.
     shard: Option<Arc<Node>>,
     /// Redis refused the last attempt, and that was logged.
     refused: bool,
@@ -42,7 +42,7 @@ struct Reply {
     outcome: u64,
     version: Version,
     cursor: CompactString,
-    /// With the times by our own clock.
+    /// Their expiry times are converted to our own clock.
     assignments: Vec<(CompactString, Option<Assignment>)>,
 }
 
@@ -128,7 +128,7 @@ impl Redis {
         let replies = join_all(shards.iter().map(|shard| self.ask(Some(shard.clone()), [CHANGES, 0, 0], ""))).await;
         let has_keys = |reply: &Result<Reply, _>| reply.as_ref().is_ok_and(|it| it.version != Version::default());
         following.shard = replies.iter().position(has_keys).map(|index| shards[index].clone());
-        // The one that does not answer may be the one that has them.
+        // If none has the keys, a shard that did not answer might, so its failure is an error.
         replies.into_iter().filter(|_| following.shard.is_none()).try_for_each(|reply| reply.map(drop))
     }
 

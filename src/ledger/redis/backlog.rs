@@ -1,9 +1,9 @@
-//! What this process admitted while Redis was away, until it is written back. Nothing here does I/O.
+//! What this process admitted while Redis was unavailable, until it is written back. Nothing here does I/O.
 //!
-//! The local charges to one counter form a batch. An *open* batch is just the counter's copy from before
-//! them: what the copy has gained since, after refunds and refill, is what Redis lacks. *Sealing* fixes
-//! that amount, so that the batch can be sent again and again under one id. Once it is *written*, it
-//! is remembered for a while, since requests that it paid for may still ask for a refund.
+//! The local charges to one counter form a batch. An *open* batch is just the counter's copy from before them: what the
+//! copy has gained since, after refunds and refill, is what Redis lacks. *Sealing* fixes that amount, so that the batch
+//! can be resent under one id. A *written* batch is remembered for a while, since the requests in it may still ask for
+//! a refund.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -13,7 +13,7 @@ use crate::ledger::memory::Entry;
 use crate::ledger::{BatchId, Settlement};
 use crate::quota::{Amounts, Counter, Kind, Limits, Micros, Receipt, SECOND};
 
-/// Counters with unwritten charges, and written batches, of about 600 bytes each.
+/// The most counters with unwritten charges, and the most written batches. Each takes about 600 bytes.
 pub(super) const CAPACITY: usize = 100_000;
 const REFUND_TIME: Micros = 3600 * SECOND;
 
@@ -44,7 +44,7 @@ struct Sealed {
 
 struct Written {
     sealed: Sealed,
-    /// Redis's, for the batch as a whole.
+    /// Redis's receipts for the batch as a whole.
     receipts: Amounts<Receipt>,
 }
 
@@ -95,7 +95,7 @@ impl Backlog {
         }
     }
 
-    /// The counter's oldest batch, which is sealed at the copy `current` unless it was before.
+    /// The counter's oldest unwritten batch. An open batch is first sealed against `current`, the counter's copy now.
     /// `None` once there is nothing left to write.
     pub(super) fn next_batch(&mut self, name: Fingerprint, current: Entry, now: Micros) -> Option<Batch> {
         let Unwritten { counter, key, open, sealed, .. } = self.unwritten.get_mut(&name)?;
@@ -124,7 +124,7 @@ impl Backlog {
         })
     }
 
-    /// Redis has the batch `id`.
+    /// Records that Redis has applied the batch `id`.
     pub(super) fn confirm(&mut self, name: Fingerprint, id: BatchId, receipts: Amounts<Receipt>) {
         let Some(unwritten) = self.unwritten.get_mut(&name) else { return };
         let Some(sealed) = unwritten.sealed.take_if(|sealed| sealed.id == id) else { return };

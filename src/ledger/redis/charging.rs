@@ -15,7 +15,7 @@ use crate::ledger::charge::{Mode, Stored};
 use crate::ledger::{Backend, Charge, CounterStatus, Decision, LedgerError, OnFailure, Slot, TierNote, unix_now};
 use crate::quota::{Amounts, Kind, Micros, Verdict};
 
-/// A charge that can wait for Redis, and what has become of it.
+/// An owned `Charge`, which can be held across a call to Redis, and its result.
 pub(super) struct Item {
     placed: Placed,
     cost: Amounts,
@@ -26,10 +26,10 @@ pub(super) struct Item {
     status: Option<CounterStatus>,
     /// The counter just before it was charged; `None` if it was not.
     before: Option<CounterStatus>,
-    /// The status will not last: a dry run adjusted the counter to new limits and Redis has not, or a grant
-    /// makes it refill faster than its limits say.
+    /// The status must not go into the refusal cache: a dry run adjusted the counter to new limits and Redis has not,
+    /// or a grant makes it refill faster than its limits say.
     provisional: bool,
-    /// Among the charges of the call that gave `status`.
+    /// This charge's position among those of the call that gave `status`.
     position: usize,
 }
 
@@ -50,7 +50,7 @@ impl Item {
         self.previous.clone().map(ChargePart::previous_period).into_iter().chain([counter])
     }
 
-    /// What takes the charge back, if it was made.
+    /// The settlement that undoes the charge, if it was made.
     fn reversal(&self) -> Option<OwnedSettlement> {
         let after = self.before.and(self.status)?;
         let receipts = after.receipts(&self.placed.counter.limits, self.cost);
@@ -95,7 +95,8 @@ impl Redis {
                     groups.push(group);
                     continue;
                 }
-                // One key is always on one side of a migration or the other, and a foreign value fails only its own.
+                // Retry key by key: a single key is never split by a migration, and a foreign value then fails only the
+                // counter that holds it.
                 Err(Failure::Migrating | Failure::NotACounter(_)) if group.len() > 1 => {
                     groups.extend(group.iter().rev().map(|&index| smallvec![index]));
                     continue;
@@ -125,7 +126,7 @@ impl Redis {
         Ok(Decision { admitted, statuses })
     }
 
-    /// In reverse order, to be popped.
+    /// Groups the items that can share a script. The groups are in reverse order, to be popped.
     fn groups(&self, items: &[Item]) -> SmallVec<[Group; 2]> {
         let places: SmallVec<[_; 4]> = items.iter().map(|item| self.client.router.place(&item.placed.key)).collect();
         let firsts = (0..items.len()).rev().filter(|&index| !places[..index].contains(&places[index]));

@@ -53,7 +53,7 @@ impl Client {
         within(self.timeout, pin!(self.follow_redirections(call, node, &mut None))).await
     }
 
-    /// Runs `call` on `node` whatever its breaker says. A redirection counts as an answer where calls follow it.
+    /// Runs `call` on `node` whatever its breaker says. A redirection counts as success if this topology follows them.
     pub(super) async fn probe(&self, node: &Arc<Node>, call: &Call<'_>) -> Result<(), Failure> {
         match within(self.timeout, pin!(self.send(node, call, false))).await {
             Err(Failure::Server(error)) if redirection(&error).is_some() && self.router.follow_cluster() => Ok(()),
@@ -97,8 +97,8 @@ impl Client {
         Err(Failure::Migrating)
     }
 
-    /// A call that was given up on must not run when a frozen server wakes, so it carries a deadline. If the
-    /// server calls it late while it is still awaited, its clock was misjudged or this thread was stalled.
+    /// Sends `call` with a deadline, so that a frozen server does not run it on waking after we have given up. If the
+    /// server reports it late while we still wait, we misjudged its clock or this thread stalled, so it is sent again.
     async fn send(&self, node: &Arc<Node>, call: &Call<'_>, asking: bool) -> Result<Vec<u8>, Failure> {
         let mut lease = self.connections.lease(node).await.map_err(Failure::Server)?;
         let mut deadline = node.time().map(|time| time.saturating_add(self.timeout.as_micros() as Micros));
@@ -121,8 +121,8 @@ impl Client {
     }
 }
 
-/// A timer that fires late shows that this thread was stalled, which is not the server's fault. The call gets
-/// that time again, once and up to `limit`.
+/// Runs `call` with a timeout. A timer that fires late means that this thread stalled, not the server, so the call gets
+/// the lost time back, once and up to `limit`.
 async fn within<T>(limit: Duration, mut call: impl Future<Output = Result<T, Failure>> + Unpin) -> Result<T, Failure> {
     let deadline = Instant::now() + limit;
     if let Ok(result) = timeout_at(deadline, &mut call).await {
@@ -152,7 +152,7 @@ fn redirection(error: &RedisError) -> Option<(&str, u16)> {
     Some((host.trim_matches(['[', ']']), port.parse().ok()?))
 }
 
-/// Redis Enterprise puts the word after `ERR`.
+/// Redis Enterprise replies `ERR CROSSSLOT`, so the word can be in the detail instead of the code.
 fn is_cross_slot(error: &RedisError) -> bool {
     error.code() == Some("CROSSSLOT") || error.detail().is_some_and(|detail| detail.starts_with("CROSSSLOT"))
 }

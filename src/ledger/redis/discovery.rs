@@ -27,7 +27,7 @@ pub(super) struct Discovery {
     /// What Sentinel calls the primary; `None` for a cluster.
     master: Option<String>,
     configured: Vec<Source>,
-    /// The source that answered last. Staying with it keeps sources that disagree from taking turns.
+    /// The source that answered last. Keeping to it avoids flapping between sources that disagree.
     current: usize,
     connections: Connections,
 }

@@ -71,20 +71,20 @@ impl Endpoint {
         Ok(parsed.iter().map(endpoint).collect())
     }
 
-    /// Another server with the same login and TLS. As in Redis's replies, no host means this one's.
+    /// Another server with the same login and TLS. An empty host means this endpoint's, as in Redis's replies.
     pub(super) fn sibling(&self, announced: &str, port: u16) -> Self {
         let host = host(&self.address).filter(|_| announced.is_empty()).unwrap_or(announced);
         Self { address: ConnectionAddr::Tcp(host.to_owned(), port), announced: true, ..self.clone() }
     }
 
-    /// The names of which its certificate must hold one, beginning with the one to ask for.
+    /// The names that the server's certificate may have. The first is the one to send in SNI.
     ///
     /// Nodes usually announce addresses while their certificate has the name that the operator was given.
     fn certificate_names(&self) -> Vec<ServerName<'static>> {
         let configured = self.configured_hosts.iter().filter(|_| self.announced).map(String::as_str);
         let hosts = host(&self.address).into_iter().chain(configured);
         let mut names: Vec<_> = hosts.filter_map(|host| ServerName::try_from(host.to_owned()).ok()).collect();
-        // A handshake cannot ask for an address.
+        // Host names go first, because SNI cannot carry an IP address.
         names.sort_by_key(|name| matches!(name, ServerName::IpAddress(_)));
         names
     }

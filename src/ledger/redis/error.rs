@@ -11,13 +11,13 @@ pub(super) enum Failure {
     Down,
     #[error("no answer within redis.timeout")]
     TimedOut,
-    /// The connection ended after the call was sent. Whether the server is gone, the next call will tell.
+    /// The connection ended after the call was sent. The next call will show whether the server is down.
     #[error("the connection was lost")]
     Lost,
     /// Not run: its keys are not all on one server, as when their slot is moving.
     #[error("the keys are on several servers")]
     Migrating,
-    /// Not run: by the server's clock, which shows this, another period is the current one.
+    /// Not run: the key is for the wrong period by the server's clock, whose time is given.
     #[error("the server's clock is in another period each time")]
     OtherPeriod(Micros),
     #[error("the key {0} holds a value that is not a counter; reset or delete it")]

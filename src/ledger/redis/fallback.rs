@@ -20,7 +20,7 @@ use crate::ledger::{Backend, BatchId, Charge, Decision, LedgerError, Refunded, S
 use crate::quota::{Amounts, DAY, MAX_AMOUNT, Micros, Receipt, SECOND};
 
 const WRITE_BACKS_AT_ONCE: usize = 128;
-/// Between two looks at the backlog, unless a server recovers sooner.
+/// The pause between two attempts to write back, unless a server recovers sooner.
 const BACKLOG_PAUSE: Duration = Duration::from_secs(1);
 const RECENT_READINGS: usize = 1024;
 
@@ -50,11 +50,11 @@ impl Fallback {
         }
     }
 
-    /// Lets `update` bring a copy up to `read_at`, unless the copy knows more than that.
+    /// Lets `update` bring a copy up to `read_at`, unless the copy has a later reading or unwritten local charges.
     pub(super) fn mirror(&self, name: Fingerprint, read_at: ReadAt, update: impl FnOnce(&Memory)) {
         let backlog = self.backlog.read();
         let mut recent = self.recent[name.position(RECENT_READINGS)].lock();
-        // Any further back, and it is Redis's clock that has changed.
+        // A reading that is older by a second or more is not a late reply: Redis's clock has been set back.
         let overtaken = recent.is_some_and(|(last, at)| last == name && at > read_at && at.0 < read_at.0 + SECOND);
         if !overtaken && !backlog.holds(name) {
             *recent = Some((name, read_at));
@@ -109,7 +109,7 @@ impl Fallback {
         Ok(decision)
     }
 
-    /// Releases the slot of `item`, and makes its refund if its batch is still open. Says whether it was.
+    /// Releases the slot of `item`, and makes its refund if its batch is still open. Also returns whether it was open.
     fn settle_open(&self, name: Fingerprint, batch: BatchId, item: &Settlement<'_>) -> (Option<Refunded>, bool) {
         let backlog = self.backlog.read();
         let is_open = backlog.is_open(name, batch);
@@ -136,7 +136,7 @@ impl Redis {
             let (usage, _) = reply.counters[0].under(&batch.counter, reply.now);
             let receipts = Amounts::from_fn(|kind| {
                 let receipt = usage.receipt(limits, kind, batch.amounts[kind], reply.now);
-                // An earlier call added it, nobody knows when.
+                // If an earlier call added the batch, the time is unknown, so the receipt gives no position.
                 if reply.admitted { receipt } else { Receipt { first: 0, last: 0, ..receipt } }
             });
             fallback.backlog.write().confirm(name, batch.id, receipts);
@@ -145,7 +145,7 @@ impl Redis {
         }
     }
 
-    /// Settles a charge that was made locally, wherever it is by now.
+    /// Settles a charge that was made locally, whether or not it has been written back since.
     pub(super) async fn settle_local(&self, batch: BatchId, item: &Settlement<'_>) -> Option<Refunded> {
         let fallback = self.shared.fallback.as_ref()?;
         let name = fallback.memory.names.counter(&item.counter.key);
@@ -154,14 +154,15 @@ impl Redis {
             return settled;
         }
         if self.write_back(fallback, name, &self.shared.namespace.counter(&item.counter.key)).await.is_err() {
-            // The copy decides for now. Redis gets this refund only as far as later local charges offset it.
+            // Redis is still unavailable, so refund the copy. Redis sees the refund only if it offsets later local
+            // charges.
             return fallback.memory.settle(&Settlement { slot: None, ..*item });
         }
         let (refund, receipts) = fallback.backlog.write().translate_refund(batch, item)?;
         self.settle_in_redis(&Settlement { refund, receipts, slot: None, ..*item }).await
     }
 
-    /// Runs for ever, if there is a fallback. Requests do not wait for it: they write back their own counters first.
+    /// Writes back for ever, if there is a fallback. Requests do not wait for it: each writes back its own counters.
     pub(in crate::ledger) async fn keep_writing_back(&self) {
         while self.shared.fallback.is_some() {
             let _ = tokio::time::timeout(BACKLOG_PAUSE, self.shared.recovered.notified()).await;

@@ -44,7 +44,7 @@ impl Namespace {
         Self(format!("{}:{FORMAT_VERSION}:", utf8_percent_encode(prefix, ESCAPED)))
     }
 
-    /// An owner's counters share a tag. Those of nobody are tagged by their own name, or every
+    /// An owner's counters share a hash tag. A counter without an owner is tagged by its own name, or every
     /// per-resource counter would live on one server.
     pub(super) fn counter(&self, key: &CounterKey) -> Key {
         self.counter_in(key, key.period)
@@ -85,7 +85,7 @@ impl Namespace {
         Some(CounterName { bucket: decode(bucket)?, owner: decode(owner)?, scope: decode(scope)? })
     }
 
-    /// It lives with the client's counters.
+    /// The key for the tier that `client` was last seen in. It has the hash tag of the client's counters.
     pub(super) fn last_seen(&self, client: &str) -> Key {
         self.tagged("seen:", utf8_percent_encode(client, ESCAPED))
     }

@@ -70,7 +70,7 @@ struct Shared {
     memory: Arc<Memory>,
     /// `Some` under [`OnFailure::Local`].
     fallback: Option<Fallback>,
-    /// Likewise.
+    /// `Some` under [`OnFailure::Local`].
     uploads: Option<UploadFallback>,
     /// Signalled when a server that was down is up again.
     recovered: Notify,
@@ -89,7 +89,7 @@ struct HeldSlot {
     mirrored: bool,
 }
 
-/// A [`Settlement`] that can wait for Redis.
+/// An owned [`Settlement`], which can be held across a call to Redis.
 struct OwnedSettlement {
     counter: Counter,
     backend: Backend,
@@ -188,7 +188,7 @@ impl Redis {
     async fn settle_in_redis(&self, item: &Settlement<'_>) -> Option<Refunded> {
         let Settlement { counter, slot, .. } = *item;
         let name = self.shared.memory.names.counter(&counter.key);
-        // No longer renewed, so it lapses even if this call fails.
+        // The slot is no longer renewed, so it lapses even if this call fails.
         if slot.and_then(|slot| self.shared.slots.lock().remove(&slot)).is_some_and(|held| held.mirrored) {
             self.shared.memory.release_mirrored_slot(name);
         }
@@ -207,7 +207,8 @@ impl Redis {
         let Shared { memory, fallback, scripts, refusals, .. } = &*self.shared;
         let Placed { counter, name, key, .. } = self.place(counter);
         if let Some(fallback) = fallback {
-            // Or it could arrive after the reset. It fails on a foreign value, which the reset is there to delete.
+            // Write back first, or the backlog could arrive after the reset. A failure is ignored, because a foreign
+            // value causes one and the reset must still delete that value.
             _ = self.write_back(fallback, name, &key).await;
         }
         let result = self.run(scripts.reset(&key)).await;

@@ -37,7 +37,7 @@ impl Breaker {
         BreakerState(self.changes.load(Ordering::Relaxed))
     }
 
-    /// `seen` is the state from before the failed call, so a straggler cannot undo a recovery.
+    /// Opens the breaker. `seen` is its state from before the failed call, so a late failure cannot undo a recovery.
     pub(super) fn failed(&self, seen: BreakerState, cause: &Failure) {
         let advice = cause.advice();
         let mut advised = self.advised.lock();
@@ -75,7 +75,7 @@ impl BreakerState {
 /// Which keys one script may be given.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Grouping {
-    /// Right whatever is at the address, and so assumed until more is known.
+    /// Only calls on the same key share a script. Safe for any server or proxy, so assumed until a survey finds more.
     ByKey,
     ByTag,
     Any,
@@ -87,12 +87,13 @@ pub(super) struct Node {
     /// The key of the call that opened the breaker. A probe must succeed for it too: behind a proxy, or under an
     /// ACL, one key can work while another does not.
     pub failed_key: Mutex<Option<Key>>,
-    /// When to ask again what is at the address; `None` means now.
+    /// When the next survey of this address is due; `None` means now.
     pub next_survey: Mutex<Option<Instant>>,
     /// The widest [`Grouping`] that the last survey allows.
     surveyed: AtomicU8,
     refused_mixed_tags: AtomicBool,
-    /// Its clock less ours when its last reply was read, which is never too much. `i64::MIN` before any.
+    /// The server's clock minus ours when its last reply was read, so never an overestimate. `i64::MIN` before any
+    /// reply.
     clock_lead: AtomicI64,
 }
 
@@ -113,7 +114,7 @@ impl Node {
         self.clock_lead.store(time.wrapping_sub(unix_now()).cast_signed(), Ordering::Relaxed);
     }
 
-    /// The least that its clock shows now.
+    /// A lower bound on the server's current time.
     pub(super) fn time(&self) -> Option<Micros> {
         unix_now().checked_add_signed(self.clock_lead.load(Ordering::Relaxed))
     }
@@ -138,7 +139,8 @@ impl Node {
         self.surveyed.store(grouping as u8, Ordering::Relaxed);
     }
 
-    /// Outlasts surveys, which do not see a cluster that hides `INFO` or poses as one server.
+    /// Stops mixing hash tags in one script for good, since a survey cannot detect a cluster that hides `INFO` or poses
+    /// as one server.
     pub(super) fn note_cross_slot_refusal(&self) {
         self.refused_mixed_tags.store(true, Ordering::Relaxed);
     }

@@ -1,5 +1,5 @@
-//! Which key a counter has right now. With a calendar that depends on Redis's clock, and so is a guess until a
-//! script has agreed.
+//! Which key a counter has right now. With a calendar, the key depends on Redis's clock, so it is a guess until a
+//! script confirms the period.
 
 use super::Redis;
 use super::keys::{Key, Namespace};
@@ -8,7 +8,8 @@ use crate::ledger::clock::Clock;
 use crate::ledger::fingerprint::Fingerprint;
 use crate::quota::{Counter, Micros, Period};
 
-/// Tries at a counter's period. A second is needed at the turn of one, or for the first call to a server.
+/// How many guesses at a counter's period are allowed. A second guess is needed at a period's boundary, or on the first
+/// call to a server.
 pub(super) const PLACEMENTS: usize = 3;
 
 pub(super) struct Placed {
@@ -16,7 +17,7 @@ pub(super) struct Placed {
     pub counter: Counter,
     pub name: Fingerprint,
     pub key: Key,
-    /// The period is the one that seemed current, and not one that was asked for.
+    /// The period was guessed from the clock, not given by the caller.
     guessed: bool,
 }
 
@@ -37,12 +38,12 @@ impl Placed {
 impl Redis {
     /// Our best knowledge of the time by a server's clock.
     pub(super) fn time_of(&self, node: Option<&Node>) -> Micros {
-        // A test's clock moves in steps that no reply has told of.
+        // A test's clock jumps, so an offset from an earlier reply would be wrong.
         let time = node.filter(|_| matches!(self.shared.clock, Clock::System)).and_then(Node::time);
         time.unwrap_or_else(|| self.shared.clock.now())
     }
 
-    /// The period that `counter` seems to be in, and its fingerprint there. That is all that a repeated refusal needs.
+    /// The period that `counter` seems to be in, and its fingerprint there. The refusal cache needs no more than these.
     pub(super) fn guess(&self, counter: &Counter) -> (Option<Period>, Fingerprint) {
         let period = counter.key.period.or_else(|| Some(counter.limits.calendar?.at(self.time_for(counter)).period));
         (period, self.name_in(counter, period))
@@ -52,14 +53,14 @@ impl Redis {
         self.place_as(counter, self.guess(counter))
     }
 
-    /// With a result of [`Redis::guess`].
+    /// Like `Redis::place`, with a result of [`Redis::guess`].
     pub(super) fn place_as(&self, counter: &Counter, (period, name): (Option<Period>, Fingerprint)) -> Placed {
         let (guessed, mut counter) = (period != counter.key.period, counter.clone());
         counter.key.period = period;
         Placed { key: self.shared.namespace.counter(&counter.key), counter, name, guessed }
     }
 
-    /// After a script has said that the time is `now`.
+    /// Corrects a guessed period, after a script has reported that the time is `now`.
     pub(super) fn place_again(&self, placed: &mut Placed, now: Micros) {
         if let Some(calendar) = placed.counter.limits.calendar.filter(|_| placed.guessed) {
             placed.counter.key.period = Some(calendar.at(now).period);

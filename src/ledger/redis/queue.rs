@@ -1,7 +1,7 @@
 //! Gathers the charges that are ready in one turn of the event loop, so that they share calls.
 //!
-//! The first charge spawns a task, which the runtime runs after those that are ready already. That task makes the
-//! calls, so a caller that goes away takes nobody else's charge with it.
+//! The first charge spawns a task, which the runtime runs after the tasks that are ready already. That task makes the
+//! calls, so a caller that is dropped does not cancel the charges of others.
 
 use std::sync::Arc;
 
@@ -16,10 +16,10 @@ use super::reply::ChargeResult;
 use super::router::Place;
 use super::scripts::ChargePart;
 
-/// Redis serves nobody else while it runs a call.
+/// The most charges in one call. Redis serves nobody else while it runs a script.
 const MOST_CHARGES: usize = 64;
 
-/// The way to the task that was spawned last, with its runtime. That takes charges until it runs.
+/// The channel to the latest sending task, and that task's runtime. The task accepts charges until it starts to run.
 #[derive(Default)]
 pub(super) struct ChargeQueue(Mutex<Option<(runtime::Id, mpsc::Sender<Queued>)>>);
 
@@ -29,7 +29,7 @@ struct Queued {
 }
 
 impl ChargeQueue {
-    /// Returns a receiver if the charge is the first of a new task's.
+    /// Queues `charge`. Returns a receiver if the caller must spawn a new task to send it.
     fn push(&self, charge: Queued) -> Option<mpsc::Receiver<Queued>> {
         let runtime = Handle::current().id();
         let mut open = self.0.lock();

@@ -1,8 +1,8 @@
 //! Repeats a recent refusal without asking Redis.
 //!
-//! Between two reads a counter can only have been spent further, unless it was refunded or reset. So
-//! what the last read refuses, Redis would refuse too, and a refund or reset elsewhere shows as soon
-//! as that read is too old to use.
+//! Between two reads a counter can only have been charged further, unless it was refunded or reset. So Redis would also
+//! refuse what the last reading refuses. A refund or reset by another instance shows once that reading is too old to
+//! use.
 
 use parking_lot::Mutex;
 use smallvec::SmallVec;
@@ -13,7 +13,7 @@ use crate::ledger::{Backend, Charge, CounterStatus, Decision};
 use crate::quota::{Amounts, Limits, Micros, Usage, Verdict};
 
 const LIFETIME: Micros = 80_000;
-/// Counters that fall on the same place displace each other, which only costs a call.
+/// The size of the cache. Counters that collide displace each other, which only costs a call.
 const PLACES: usize = 1024;
 
 /// A counter as Redis reported it at `now`, which was some time between `asked` and `answered` by our clock.
@@ -63,7 +63,7 @@ impl RefusalCache {
             let stored = Stored { usage: reading.usage, ..Stored::default() };
             let evaluate_since =
                 |then| charge.evaluate(stored, reading.now + at.saturating_sub(then), Backend::Redis).0;
-            // Refuse by the latest that Redis's clock can be, and give the wait by the earliest.
+            // Redis's time is known only within a range. Refuse by its latest value, and give the wait by its earliest.
             let out_of_quota =
                 matches!(evaluate_since(reading.asked).verdict, Verdict::NotYet { .. } | Verdict::Never { .. });
             certain |= out_of_quota && !charge.counter.limits.shadow;

@@ -7,7 +7,7 @@ use super::scripts::ChargePart;
 use crate::ledger::charge::Stored;
 use crate::quota::{Amounts, Grant, MAX_AMOUNT, Meter, Micros, Rates, Usage};
 
-/// In place of a grant's decision.
+/// The decision in a grant's reply if the guessed period was wrong.
 const OTHER_PERIOD: u64 = 2;
 const HAS_REFILL: u64 = 1;
 const HAS_GRANT: u64 = 2;
@@ -33,7 +33,7 @@ pub(super) fn spent_in_value(value: &[u8], now: Micros) -> Option<Amounts> {
 /// The reply to a charge, a settlement, a grant or a write-back.
 pub(super) struct ScriptReply {
     pub now: Micros,
-    /// Among the charges of its call.
+    /// The charge's position among those of its call.
     pub position: usize,
     pub admitted: bool,
     /// One for each key.

@@ -87,12 +87,14 @@ impl Redis {
             let mut scan = redis::cmd("SCAN");
             scan.arg(position.scan).arg("MATCH").arg(&pattern).arg("COUNT").arg(count);
             let (next, keys): (u64, Vec<Vec<u8>>) = scan.query_async(&mut connection).await?;
-            // With the recent keys too: all that a cursor stays on must fit among those, or they would come round again.
+            // Keys already reported count too. If the cursor stays on this reply, all its keys must fit in `recent`, or
+            // some would be reported twice.
             let is_short = keys.len() <= RECENT_KEYS / 2;
             let unseen = keys.into_iter().filter(|key| !position.recent.contains(&hash(key)));
             let mut found: Vec<_> = unseen.filter_map(|key| Some((self.name_in_report(&key, query)?, key))).collect();
 
-            // `count` is only a hint. The rest of a short reply can be left for the next page; a long one is asked anew.
+            // `count` is only a hint, so the reply may not fit the page. The rest of a short reply is left for the next
+            // page; a long reply is requested again with a lower count.
             let room = query.limit - rows.len();
             if found.len() > room && !is_short && count > 1 {
                 count = (count * room / found.len() / 2).max(1);

@@ -30,7 +30,7 @@ const SURVEY_RETRY_PAUSE: Duration = Duration::from_secs(5);
 pub(super) enum Place {
     Server(usize),
     ClusterSlot(u16),
-    /// Somewhere behind a proxy: the hash of what that picks a server by.
+    /// Behind a proxy: the proxy's index, and a hash of the tag or key by which it picks a server.
     Behind(usize, u64),
 }
 
@@ -41,7 +41,7 @@ struct Layout {
     slots: HashMap<u16, usize, foldhash::fast::RandomState>,
     /// The node in `url`, which is asked for every other slot until its cluster has listed them.
     seed: Option<usize>,
-    /// The answer this was built from; emptied when a redirection has changed it since.
+    /// The discovery reply that this layout was built from. Emptied when a redirection changes the layout.
     answer: Vec<(String, Option<RangeInclusive<u16>>)>,
 }
 
@@ -197,9 +197,11 @@ impl Router {
         self.is_cluster.load(Ordering::Relaxed)
     }
 
-    /// Call when a server has redirected. Returns whether that is followed: shards may be in different clusters.
+    /// Call when a server has redirected. Returns whether to follow it: only in a cluster, and never with `shards`,
+    /// which may be in different clusters.
     ///
-    /// Nothing less makes a cluster of `url`. A node that has every slot may announce an address we cannot reach.
+    /// Only a redirection makes `url` count as a cluster, because a node that has every slot may announce an address
+    /// that we cannot reach.
     pub(super) fn follow_cluster(&self) -> bool {
         if self.is_single && !self.is_cluster.swap(true, Ordering::Relaxed) {
             let name = self.undiscovered.name();
@@ -208,7 +210,8 @@ impl Router {
         self.is_cluster()
     }
 
-    /// Returns once it has been asked which of `keys` keys may share a script, with or without success.
+    /// For a call with several `keys`, waits for the first survey, which tells which keys may share a script. Also
+    /// returns if the survey fails.
     pub(super) async fn ready_to_place(&self, keys: usize) {
         if keys > 1 && !self.first_survey.initialized() && !self.is_sentinel && !self.is_cluster() {
             Box::pin(self.first_survey.get_or_init(|| async {
@@ -218,7 +221,7 @@ impl Router {
         }
     }
 
-    /// Asks what is at a node's address, unless that is known from a recent survey. A failure is no outage.
+    /// Finds out what is at a node's address, unless a recent survey has. A failure does not open the breaker.
     pub(super) async fn survey(&self, node: &Node, limit: Duration) {
         if node.breaker.state().is_down() || node.next_survey.lock().is_some_and(|due| Instant::now() < due) {
             return;
@@ -237,7 +240,7 @@ impl Router {
         *node.next_survey.lock() = Some(Instant::now() + pause);
     }
 
-    /// Backends that are down, and all of them.
+    /// How many backends are down, and how many there are.
     pub(super) fn health(&self) -> (usize, usize) {
         match self.layout.read().nodes.as_slice() {
             [] => (self.undiscovered.state().is_down().into(), 1),

@@ -18,7 +18,7 @@ const REDIS_CLOCK: &str = "local time = redis.call('TIME')\nlocal now, ttl_margi
 /// Keys must outlive a test in real time, however soon they expire by the test's clock.
 #[cfg(test)]
 const MANUAL_CLOCK: &str = "local now, ttl_margin = tonumber(ARGV[#ARGV]) * 1.0, 3600000\n";
-/// The last argument is a time. Past it, the script only replies with its own.
+/// The last argument is a deadline. Past it, the script does nothing and replies with only the server's time.
 const DEADLINE: &str = "if now > struct.unpack('<d', ARGV[#ARGV]) then return struct.pack('<d', now) end\n";
 const VALUE: &str = include_str!("lua/value.lua");
 const ARGS: &str = include_str!("lua/args.lua");
@@ -27,7 +27,7 @@ const GCRA: &str = include_str!("lua/gcra.lua");
 const SPEND: &str = include_str!("lua/spend.lua");
 const LAST_SEEN: &str = include_str!("lua/last_seen.lua");
 const UPLOAD: &str = include_str!("lua/upload.lua");
-/// Merely defining the full rules costs more than a charge on a plain window, so that waits until they are needed.
+/// Defining the full rules costs more than a whole charge on a plain window, so `load_rules` does it on demand.
 const CHARGE: &[&str] = &[
     VALUE,
     ARGS,
@@ -69,7 +69,7 @@ pub(super) struct ChargePart {
     pub key: Key,
     /// Whether the reply describes it.
     pub is_counter: bool,
-    /// All but the cost, so that many keys can share it.
+    /// The script's argument for this key. The cost is left out, so that many keys can share one argument.
     argument: Vec<u8>,
     cost: Amounts,
 }
@@ -88,7 +88,7 @@ impl ChargePart {
         Self { key: placed.key.clone(), is_counter: true, argument: args.finish(slot), cost }
     }
 
-    /// That of the next part's counter.
+    /// The previous period's key of the counter in the next part.
     pub(super) fn previous_period(key: Key) -> Self {
         Self { key, is_counter: false, argument: b"s".to_vec(), cost: Amounts::default() }
     }

@@ -1,6 +1,6 @@
-//! Finding out what is at an address: a server or a proxy, which keys it keeps together, and whether it evicts.
+//! Finds out what is at an address: a server or a proxy, which keys it keeps together, and whether it evicts.
 //!
-//! Everything is asked on connections of its own, because twemproxy answers what it does not know by closing.
+//! A survey uses connections of its own, because twemproxy closes the connection on a command that it does not know.
 
 use std::collections::HashSet;
 
@@ -30,7 +30,7 @@ struct Facts {
 
 impl Facts {
     fn note(&mut self, name: &str, value: &str) {
-        // These are logged and kept.
+        // The values are logged and kept, so they are limited to 64 printable characters.
         let word = || value.chars().take_while(char::is_ascii_graphic).take(64).collect();
         match name {
             "run_id" => self.run_id = Some(word()),
@@ -54,7 +54,7 @@ impl Facts {
         Ok(facts)
     }
 
-    /// Whatever `maxmemory` says: hosted servers hide it, and a limit is often set later.
+    /// The policy, if it evicts. `maxmemory` is ignored: hosted servers hide it, and a limit is often set later.
     fn evicting_policy(&self) -> Option<&str> {
         self.policy.as_deref().filter(|&policy| policy != "noeviction")
     }
@@ -89,7 +89,7 @@ pub(super) struct Surveyor {
 
 impl Surveyor {
     pub(super) fn new(namespace: &Namespace) -> Self {
-        // Far apart, because twemproxy's default hash keeps similar names on one server.
+        // The names are random, because twemproxy's default hash keeps similar names on one server.
         let mut random = fastrand::Rng::with_seed(0);
         let mut samples = Vec::new();
         for _ in 0..SAMPLE_TAGS {
@@ -148,7 +148,7 @@ impl Surveyor {
 
     fn warn_of_eviction(&self, endpoint: &Endpoint, facts: &Facts) {
         let Some(policy) = facts.evicting_policy() else { return };
-        // An address outlasts a restart, and an id is the same at each of a server's addresses.
+        // Warn once per server: its address survives a restart, and its run id is the same at all its addresses.
         let new_address = self.is_first_warning("eviction", endpoint.to_string());
         let new_id = facts.run_id.clone().is_none_or(|id| self.is_first_warning("eviction", id));
         if new_address && new_id {

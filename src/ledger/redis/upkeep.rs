@@ -15,7 +15,7 @@ use crate::ledger::Slot;
 
 const PAUSE_WHILE_UP: Duration = Duration::from_secs(1);
 const PAUSE_WHILE_DOWN: Duration = Duration::from_millis(250);
-/// No request waits for it, so it may take longer than `redis.timeout`.
+/// No request waits for a background survey, so it may take longer than `redis.timeout`.
 const SURVEY_TIMEOUT: Duration = Duration::from_secs(10);
 /// A quarter of the lease in `counter.lua`, so a slot survives two missed renewals.
 const RENEWAL_PAUSE: Duration = Duration::from_secs(3);

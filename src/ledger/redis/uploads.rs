@@ -17,7 +17,7 @@ use crate::quota::MAX_AMOUNT;
 pub(super) struct UploadFallback {
     /// The parts that came through this instance.
     own: UploadTable,
-    /// What Redis has yet to count, by upload and part. To count a part twice changes nothing.
+    /// The parts that Redis has yet to count, by upload and part number. Writing a part twice is harmless.
     unwritten: Mutex<BTreeMap<(u128, u16), (Attempt, PartOutcome)>>,
 }
 
@@ -33,7 +33,7 @@ impl UploadFallback {
         }
     }
 
-    /// The first that is unwritten of the upload `key`, or else of a later one.
+    /// The first unwritten part of the upload `key`, or else of the next upload in key order.
     fn unwritten_from(&self, key: u128) -> Option<(Attempt, PartOutcome)> {
         self.unwritten.lock().range((key, 0)..).next().map(|(_, &part)| part)
     }
@@ -91,7 +91,7 @@ impl Redis {
         let Some(fallback) = &self.shared.uploads else { return Ok(()) };
         while let Some((attempt, outcome)) = fallback.unwritten_from(key).filter(|(it, _)| it.upload.key == key) {
             match self.settle_part_in_redis(attempt, outcome).await {
-                // No later try would get past a foreign value.
+                // Retrying cannot get past a foreign value, so the part is dropped.
                 Ok(()) | Err(Failure::NotACounter(_)) => {}
                 Err(failure) => return Err(failure),
             }

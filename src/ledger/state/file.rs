@@ -1,4 +1,4 @@
-//! Creating and opening the database. A file that is there is only ever written once it has been found sound.
+//! Creates and opens the database. An existing file is never written until it has passed its checks.
 
 use std::fs::{self, DirBuilder, File};
 use std::io;
@@ -17,9 +17,10 @@ const LOG_NAME: &str = "state.sqlite-wal";
 /// "bgat".
 const APPLICATION_ID: i64 = 0x6267_6174;
 const FORMAT: i64 = 1;
-/// For another process's transaction, which takes a fraction of a second.
+/// How long to wait for another process's transaction, which takes a fraction of a second.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(5);
-/// Start-up reads what still counts, with its checksums. Only a file up to this size is also checked whole.
+/// A file up to this size gets SQLite's `quick_check` at start-up. In a larger one, only the checksums of the records
+/// that are loaded are verified.
 const LARGEST_CHECKED: u64 = 32 << 20;
 
 pub(super) fn open_in_memory() -> Result<Connection, Fault> {
@@ -45,7 +46,7 @@ pub(super) fn open(folder: &Path) -> Result<Connection, Fault> {
     }
     let connection =
         Connection::open_with_flags(&path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
-    // Or closing it after a failed check would copy the log into it.
+    // Otherwise closing the database after a failed check would copy the log into it.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, has_log)?;
     connection.busy_timeout(LOCK_TIMEOUT)?;
     check_format(&connection)?;
@@ -70,8 +71,8 @@ pub(super) fn accept(connection: &Connection) -> Result<(), Fault> {
     Ok(connection.execute_batch(settings)?)
 }
 
-/// Moves the write-ahead log into the database, and returns whether that worked. SQLite takes damage to the log
-/// for an unfinished write and drops the rest of it, so it should hold little.
+/// Moves the write-ahead log into the database, and returns whether that worked. The log should stay short, because
+/// SQLite treats damage to it as an unfinished write and silently drops all that follows.
 pub(super) fn empty_log(connection: &Connection) -> Result<bool, Fault> {
     connection.busy_timeout(Duration::ZERO)?;
     let was_in_use = connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get::<_, bool>(0));
@@ -101,7 +102,7 @@ impl Place {
     }
 }
 
-/// Also for each transaction, since a newer process may have converted the file.
+/// Also called for each transaction, since a newer process may have converted the file.
 pub(super) fn check_format(connection: &Connection) -> Result<(), Fault> {
     let pragma = |name| connection.prepare_cached(name)?.query_row([], |row| row.get::<_, i64>(0));
     match (pragma("PRAGMA application_id")?, pragma("PRAGMA user_version")?) {
@@ -111,7 +112,8 @@ pub(super) fn check_format(connection: &Connection) -> Result<(), Fault> {
     }
 }
 
-/// Makes it under another name first, so that no kill leaves half a database and two processes agree on one.
+/// Creates the database under a temporary name, so that a crash leaves no partial file and two processes that start
+/// together end up with the same one.
 fn create(folder: &Path, path: &Path) -> Result<(), Fault> {
     DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
     let new = tempfile::Builder::new().prefix("new-").tempfile_in(folder)?;

@@ -1,4 +1,4 @@
-//! The `state` folder: a SQLite database that a thread of its own writes behind the counters in memory.
+//! The `state` folder: a SQLite database to which a background thread saves the counters in memory.
 //!
 //! Reports are read from it. So without a folder there is still a database, in memory, of periods only.
 
@@ -43,7 +43,7 @@ pub(crate) struct StateHealth {
 pub(super) struct State {
     local: Arc<Local>,
     on_disk: bool,
-    /// Without a folder it is started only once there is a period. `None` inside if that failed.
+    /// Without a folder, the thread starts only once a calendar is in use. The inner `None` means that it failed to.
     thread: OnceLock<Option<Thread>>,
 }
 
@@ -89,7 +89,7 @@ impl State {
             .as_ref()
     }
 
-    /// Returns once the thread has been started, which a reload may be the first to need.
+    /// Starts the thread once it is needed. Without a folder, that may be only after a reload adds a calendar.
     pub(super) async fn start_when_needed(&self) {
         while !self.on_disk && Calendar::all().is_empty() {
             tokio::time::sleep(Duration::from_secs(1)).await;

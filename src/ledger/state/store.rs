@@ -41,7 +41,7 @@ struct Replica {
     local: Arc<Local>,
     /// Memory includes every batch up to this one.
     seen: Batch,
-    /// Those that memory was loaded under.
+    /// The calendars that were in use when memory was loaded.
     calendars: Vec<&'static Calendar>,
     backlogs: [Backlog; PARTS],
 }
@@ -60,7 +60,7 @@ impl Store {
         self.place.iter().try_for_each(Place::check)?;
         if self.replica.local.unsaved() == 0 {
             self.replica.catch_up(&begin(&self.db, TransactionBehavior::Deferred)?)?;
-            // Nothing is lost if that fails, and the next turn tries again.
+            // If the log cannot be emptied now, nothing is lost, and the next turn tries again.
             self.log_is_used = self.log_is_used && !file::empty_log(&self.db)?;
             return Ok(());
         }
@@ -70,7 +70,7 @@ impl Store {
         Ok(())
     }
 
-    /// Returns whether it has got through all shards of counters, stripes of sightings and uploads.
+    /// Writes one batch. Returns whether it has reached the end of the changed counters, last-seen tiers and uploads.
     fn write_batch(&mut self, next_shard: &mut usize, next_stripe: &mut usize) -> Result<bool, Fault> {
         let transaction = begin(&self.db, TransactionBehavior::Immediate)?;
         self.replica.catch_up(&transaction)?;
@@ -103,7 +103,7 @@ impl Store {
         Ok(all_counters && all_sightings && sums.len() < BATCH_SIZE)
     }
 
-    /// Compacts the partitions that are due for it, as far as that goes `until` then.
+    /// Compacts the partitions that are due, and stops once the time `until` has passed.
     pub(super) fn compact_due(&mut self, until: Instant) -> Result<(), Fault> {
         let most_records = (self.replica.local.memory.len() * RECORDS_PER_COUNTER / PARTS).max(FEWEST_RECORDS);
         loop {
@@ -120,7 +120,7 @@ impl Store {
     pub(super) fn compact(&mut self, part: usize) -> Result<(), Fault> {
         if tables::has_changes(&self.db, part)? {
             let transaction = begin(&self.db, TransactionBehavior::Immediate)?;
-            // Or another process's latest batches would have to be found among all the rows.
+            // Catch up first, or another process's latest batches would have to be found among all the compacted rows.
             self.replica.catch_up(&transaction)?;
             tables::compact(&transaction, part, self.replica.local.clock.steady_now())?;
             transaction.commit()?;
@@ -164,7 +164,7 @@ impl Replica {
         let mut ends = Vec::new();
         if self.local.calendars_changed.swap(false, Ordering::Acquire) {
             (self.seen, self.calendars, self.backlogs) = (0, Calendar::all(), [Backlog::default(); PARTS]);
-            // The saved ones are extended as they are read again.
+            // Counters that are already saved are extended below, as they are read again.
             self.local.memory.extend_unsaved_periods(|period| self.latest_end(period, &mut ends));
         }
         let (last, now) = (tables::last_batch(db)?, self.local.clock.now());

@@ -1,6 +1,6 @@
 //! The queries, each within a transaction of its caller's.
 //!
-//! A row for each changed counter would cost several times what the counter's request may. So a write is one
+//! Writing a row for each changed counter would cost several times the CPU budget of a request. So a write is one
 //! *batch*: a row of `changes` for each partition of the ids. *Compaction* later moves a partition's latest records
 //! into rows of their own. Batches are also how two processes learn of each other's changes.
 
@@ -13,7 +13,7 @@ use crate::ledger::record::{Record, Value};
 use crate::ledger::{ReportQuery, ReportRow};
 use crate::quota::{Amounts, DAY, Micros, Period};
 
-/// Small enough to be compacted between two writes.
+/// The number of partitions. Each is small enough to be compacted between two writes.
 pub(super) const PARTS: usize = 64;
 
 /// Batches are numbered from 1, in the order they were written.
@@ -63,8 +63,8 @@ pub(super) fn append<'a>(
     Ok(counts)
 }
 
-/// Gives `take` the latest record of each id in `part` that was written `after` a batch, less rows of periods
-/// that are long over. Returns how much of that is not compacted.
+/// Gives `take` the latest record of each id in `part` that was written after the batch `after`. Skips the compacted
+/// rows of periods that ended long ago. Returns how much of what it read is not compacted.
 pub(super) fn read(
     db: &Connection,
     part: usize,

@@ -1,6 +1,6 @@
 //! The queries for the sums of multipart uploads.
 //!
-//! They have a table of their own, made with its first row, which a release that does not know it leaves alone.
+//! Their table is created on first use, and releases that do not know it ignore it.
 
 use rusqlite::{Connection, params};
 
@@ -34,7 +34,7 @@ pub(super) fn write(db: &Connection, batch: Batch, records: &[UploadRecord]) -> 
     Ok(())
 }
 
-/// Gives `take` those that were written `after` a batch and still count.
+/// Gives `take` the uploads that were written after the batch `after` and have not lapsed.
 pub(super) fn read(
     db: &Connection,
     after: Batch,

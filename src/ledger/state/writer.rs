@@ -14,11 +14,11 @@ use crate::ledger::fingerprint::Fingerprint;
 use crate::ledger::report::{decode_cursor, encode_cursor};
 use crate::ledger::{PlanError, ReportPage, ReportQuery};
 
-/// From the start of one write to that of the next. With a compaction and the write itself, it must stay under
-/// the second that a kill may lose.
+/// From the start of one write to that of the next. Together with a compaction and the write itself, it must stay under
+/// one second, the most that a crash may lose.
 const WRITE_INTERVAL: Duration = Duration::from_millis(400);
 const COMPACTION_TIME: Duration = Duration::from_millis(200);
-/// For one partition, so all of them take about an hour.
+/// One partition is cleaned per interval, so all of them take about an hour.
 const CLEANING_INTERVAL: Duration = Duration::from_secs(60);
 /// After this long a page ends with what it has.
 const PAGE_TIME: Duration = Duration::from_secs(2);
@@ -56,7 +56,7 @@ impl Writer {
         Self { store, name, progress, next_write: Instant::now() + WRITE_INTERVAL, next_cleaning }
     }
 
-    /// Until it is told to stop, or nobody is left to tell it. A caller that has given up needs no answer.
+    /// Runs until `Stop`, or until the channel closes. Saves and reports whose caller has given up are skipped.
     pub(super) fn run(mut self, commands: &Receiver<Command>) {
         loop {
             match commands.recv_timeout(self.next_write.saturating_duration_since(Instant::now())) {

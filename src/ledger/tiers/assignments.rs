@@ -49,14 +49,14 @@ impl Assignments {
         self.by_client.read().get(client).filter(|assignment| now() < assignment.until).cloned()
     }
 
-    /// Up to `limit` of those in force, in the order of their clients.
+    /// Up to `limit` current assignments, ordered by client and starting after `client`.
     pub(in crate::ledger) fn after(&self, client: &str, limit: usize, now: Micros) -> Vec<(CompactString, Assignment)> {
         let all = self.by_client.read();
         let later = all.range::<str, _>((Bound::Excluded(client), Bound::Unbounded));
         later.filter(|(_, it)| now < it.until).take(limit).map(|(client, it)| (client.clone(), it.clone())).collect()
     }
 
-    /// For a change that is stored elsewhere already.
+    /// Applies a change that is already stored elsewhere, so it is not marked as unsaved.
     pub(in crate::ledger) fn set(&self, client: CompactString, assignment: Option<Assignment>) {
         let mut all = self.by_client.write();
         match assignment {
@@ -85,7 +85,7 @@ impl Assignments {
         true
     }
 
-    /// Forgets those that have lapsed, and returns their clients.
+    /// Removes the assignments that have lapsed, and returns their clients.
     pub(in crate::ledger) fn sweep(&self, now: Micros) -> Vec<CompactString> {
         let lapsed: Vec<_> =
             self.by_client.read().iter().filter(|it| it.1.until <= now).map(|it| it.0.clone()).collect();
@@ -103,7 +103,7 @@ impl Assignments {
         self.unsaved.lock().len()
     }
 
-    /// They count as saved unless they are put back.
+    /// Takes the unsaved changes. They count as saved unless they are put back.
     pub(in crate::ledger) fn take_changes(&self, names: &Fingerprinter, now: Micros) -> Vec<Record> {
         let record = |client: CompactString| {
             let current = self.get(&client, || now);
@@ -118,7 +118,7 @@ impl Assignments {
         self.unsaved.lock().insert(client);
     }
 
-    /// Takes in one from the disk, unless this process has a later change to save.
+    /// Loads an assignment from the disk, unless this process has a later change to save.
     pub(in crate::ledger) fn absorb(&self, client: CompactString, tier: Option<CompactString>, until: Micros) {
         let unsaved = self.unsaved.lock();
         if !unsaved.contains(&client) {

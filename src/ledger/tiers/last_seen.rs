@@ -21,7 +21,7 @@ const STRIPES: usize = 256;
 pub(crate) struct TierNote {
     pub(in crate::ledger) client: CompactString,
     pub(in crate::ledger) tier: Option<CompactString>,
-    /// This process has not seen the same within the minute, so it is worth a call of its own.
+    /// True unless this process has seen the client in this tier within the minute. Only news gets a call of its own.
     pub(in crate::ledger) is_news: bool,
 }
 
@@ -37,11 +37,12 @@ struct Stripe {
     clients: Table<Sighting>,
     /// `None` is for a client that has left its tier.
     tiers: IndexSet<Option<CompactString>, RandomState>,
-    /// Only of clients that are there.
+    /// Holds only names that are in `clients`.
     unsaved: HashSet<Fingerprint>,
 }
 
-/// Without Redis it holds only clients that have had a tier. When it is full, a new one replaces any other.
+/// The table of last-seen tiers. Without Redis it holds only clients that have had a tier. When it is full, a new
+/// client replaces a random one.
 pub(in crate::ledger) struct LastSeen {
     stripes: Box<[Mutex<Stripe>]>,
     stripe_limit: usize,
@@ -59,14 +60,14 @@ impl LastSeen {
         self.stripes[client.position(STRIPES)].lock()
     }
 
-    /// Returns whether that is news: another tier than before, or the first time this minute.
+    /// Records a sighting. Returns whether it is news: a different tier than before, or the first this minute.
     pub(in crate::ledger) fn note(&self, client: Fingerprint, tier: Option<&str>, now: Micros) -> bool {
         let mut stripe = self.lock(client);
         let until = minutes(now + if tier.is_some() { REMEMBERED_FOR } else { REMOVAL_KEPT });
         let known = stripe.clients.find(client).map(|index| (index, stripe.clients.get(index).1));
         let is_same = known.map_or(tier.is_none(), |(_, old)| stripe.tiers[old.tier as usize].as_deref() == tier);
         let worth_saving = match known {
-            // With Redis, which nothing is saved for, another instance may have seen it in a tier.
+            // With Redis (`Saved::Nothing`) even "no tier" is news, since another instance may have seen one.
             _ if is_same && tier.is_none() && self.saved != Saved::Nothing => return false,
             Some((_, old)) if is_same && old.until == until => return false,
             Some((index, old)) if is_same => {
@@ -119,7 +120,7 @@ impl LastSeen {
         }
     }
 
-    /// Takes in one from the disk, unless this process has a later one to save.
+    /// Loads a sighting from the disk, unless this process has a later one to save.
     pub(in crate::ledger) fn absorb(&self, client: Fingerprint, tier: Option<CompactString>, until: Micros) {
         let mut stripe = self.lock(client);
         if !stripe.unsaved.contains(&client) {

@@ -1,7 +1,8 @@
-//! The sums of S3 multipart uploads. A part holds room while it is sent, and is then counted or let go.
+//! The total sizes ("sums") of S3 multipart uploads. A part reserves room while it is sent, and is then counted or
+//! released.
 //!
-//! Each part number counts at the largest size that storage may have of it. It never shrinks, because
-//! nobody here can tell which of two attempts storage has kept.
+//! Each part number counts at the largest size that storage may have of it. That size never shrinks, because we cannot
+//! tell which of two attempts storage has kept.
 
 mod parts;
 mod table;
@@ -13,9 +14,10 @@ use crate::quota::MAX_AMOUNT;
 /// A multipart upload as one request names it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct UploadName {
-    /// The same for every spelling of the upload.
+    /// A hash of the normalised upload id, so it is the same however a request writes the id.
     pub(super) key: u128,
-    /// Tells spellings apart, and is never 0. Storage may answer an abort of the wrong one with success.
+    /// A hash of the host, path and id exactly as sent; never 0. It is needed because storage may answer 204 to an
+    /// abort with another spelling, and keep the upload.
     pub(super) spelling: u64,
 }
 
@@ -36,7 +38,7 @@ pub(crate) enum PartOutcome {
 }
 
 impl UploadName {
-    /// Only hashes are kept: an upload's id is as good as a password to some storage.
+    /// Keeps only hashes, because on some storage an upload's id grants access like a password.
     pub(crate) fn new(id: &[u8], spelling: &[u8]) -> Self {
         let hash = |text| {
             let hash = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text);
@@ -53,7 +55,7 @@ impl Attempt {
 }
 
 impl PartOutcome {
-    /// What counts from now on.
+    /// The size that the part counts as from now on.
     pub(super) fn size(self) -> u64 {
         match self {
             Self::NotStored => 0,
@@ -78,7 +80,7 @@ impl Ledger {
         }
     }
 
-    /// Lets go of the room that `attempt` holds, and counts what storage may have kept.
+    /// Releases the room that `attempt` holds, and counts what storage may have kept.
     pub(crate) fn settle_part(&self, attempt: Attempt, outcome: PartOutcome) -> MaybeReady<()> {
         let Some(redis) = self.redis.clone() else {
             self.local.uploads.settle(attempt, outcome);
@@ -87,7 +89,7 @@ impl Ledger {
         MaybeReady::Waiting(Box::pin(async move { redis.settle_part(attempt, outcome).await }))
     }
 
-    /// Forgets an upload that storage has completed or aborted, if all its parts named it just so.
+    /// Forgets an upload that storage has completed or aborted, if all its parts used the same spelling as `upload`.
     pub(crate) fn end_upload(&self, upload: UploadName) -> MaybeReady<()> {
         let Some(redis) = self.redis.clone() else {
             self.local.uploads.end(upload);

@@ -4,11 +4,12 @@ use super::{Attempt, PartOutcome, UploadName};
 use crate::ledger::record::SavedUpload;
 use crate::quota::{DAY, Micros};
 
-/// S3 takes no smaller part but the last, so to forget such parts lets no file grow by more than this.
+/// S3 accepts a smaller part only as the last one, so forgetting small parts lets a file exceed its cap by at most
+/// this.
 const SMALLEST_PART: u64 = 5 << 20;
 const MOST_HOLDS: usize = 1000;
 const LIFETIME: Micros = 30 * DAY;
-/// For a little that storage has never accepted, which anyone can leave behind.
+/// The lifetime of a small upload that storage has never accepted a part of. Anyone can create those.
 const SHORT_LIFETIME: Micros = DAY;
 
 struct Hold {
@@ -18,11 +19,11 @@ struct Hold {
 }
 
 pub(super) struct Parts {
-    /// That of every attempt so far, or 0 if they differ.
+    /// The spelling that all attempts so far have used, or 0 if they differ.
     spelling: u64,
     /// Storage has taken a part, so the upload is a real one.
     accepted: bool,
-    /// Over all part numbers, of the largest size that is held or counted.
+    /// The sum, over all part numbers, of the largest size that is held or counted.
     sum: u64,
     holds: Vec<Hold>,
     /// Part numbers in order, with their sizes.

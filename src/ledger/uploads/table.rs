@@ -1,4 +1,4 @@
-//! The uploads that this process knows of, in bounded memory. Parts are large, so one lock serves.
+//! The uploads that this process knows of, in bounded memory. Parts are large and so arrive rarely: one lock is enough.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -20,7 +20,7 @@ const MOST_REMOVALS: usize = 100_000;
 pub(in crate::ledger) enum Role {
     /// No other place has the sums, so a full table refuses parts rather than forget a large one.
     Original,
-    /// Of what this instance has told Redis. It never hears of the uploads that end on another instance, so it
+    /// A copy of what this instance has told Redis. It never learns of uploads that end on another instance, so it
     /// keeps each for a day, and forgets the oldest when it is full.
     Copy,
 }
@@ -36,12 +36,13 @@ pub(in crate::ledger) struct UploadTable {
 #[derive(Default)]
 struct Uploads {
     by_key: BTreeMap<u128, Entry>,
-    /// The keys of those that have small parts, by the size of these. A flood is cheapest with the smallest.
+    /// The uploads that have small parts, ordered by the mean size of those parts. The smallest are forgotten first,
+    /// because they are the cheapest way to flood the table.
     with_small_parts: BTreeSet<(u64, u128)>,
-    /// Held and counted, in all uploads.
+    /// The number of held and counted parts in all uploads.
     parts: usize,
     next_sweep: Micros,
-    /// The keys of those that differ from their saved form; `None` if nothing is saved.
+    /// The keys of the uploads that differ from their saved form; `None` if nothing is saved.
     unsaved: Option<BTreeSet<u128>>,
 }
 
@@ -119,7 +120,7 @@ impl UploadTable {
         self.uploads.lock().note_change(key);
     }
 
-    /// Takes in one from the disk, if there is room and this process has not just ended it.
+    /// Loads an upload from the disk, if there is room and this process has not just ended it.
     pub(in crate::ledger) fn absorb(&self, UploadRecord { key, kept_until, value }: UploadRecord) {
         let mut uploads = self.uploads.lock();
         let has_ended = || uploads.unsaved.as_ref().is_some_and(|unsaved| unsaved.contains(&key));
@@ -132,7 +133,7 @@ impl UploadTable {
         uploads.put(key, Entry { parts, until: until.max(kept_until) });
     }
 
-    /// Also removes `upload` if it has expired, and now and then all others that have.
+    /// Locks the table. Also removes `upload` if it has expired, and once an hour all expired uploads.
     fn lock(&self, upload: UploadName) -> (MutexGuard<'_, Uploads>, Micros) {
         let mut uploads = self.uploads.lock();
         let now = self.clock.now();
@@ -178,7 +179,7 @@ impl Uploads {
     }
 
     fn note_change(&mut self, key: u128) {
-        // While the disk fails, what is gone would pile up here. Its row expires in any case.
+        // While the disk fails, removals would pile up in `unsaved`. Dropping one is safe: its row expires anyway.
         let is_gone = !self.by_key.contains_key(&key);
         match &mut self.unsaved {
             Some(unsaved) if is_gone && unsaved.len() > self.by_key.len() + MOST_REMOVALS => _ = unsaved.remove(&key),
@@ -197,8 +198,8 @@ impl Uploads {
         true
     }
 
-    /// Forgets the upload, other than `spared`, that has gone longest without a change. It needs no index:
-    /// only a table full of large parts gets here, so each search takes megabytes of traffic.
+    /// Forgets the upload, other than `spared`, that has gone longest without a change. A linear search is enough: only
+    /// a table full of large parts gets here, so a client must send megabytes to cause each search.
     fn forget_oldest(&mut self, spared: u128) -> bool {
         let others = self.by_key.iter().filter(|&(&key, _)| key != spared);
         let oldest = others.min_by_key(|(_, entry)| entry.until).map(|(&key, _)| key);

@@ -10,18 +10,18 @@ use crate::quota::{Amounts, Grant, History, Kind, Limits, MAX_AMOUNT, Meter, Mic
 /// The weight of a counter that must not be evicted.
 const PINNED: u8 = u8::MAX;
 
-/// What fewer counters need is boxed apart, so that a million windows do not pay for it.
+/// Fields that few counters need are boxed in `extra`, to keep the common window counter small.
 #[derive(Clone, Default)]
 pub(in crate::ledger) struct Entry {
     used: Amounts,
-    /// The anchor of the requests' meter, which in a window is that of all three.
+    /// The anchor of the request meter. In a window, all three meters share it.
     since: Micros,
     keep_until: Micros,
     extra: Option<Box<Extra>>,
     pub(super) in_flight: u32,
     /// The largest share of any quota that was spent at the last write, in 256ths.
     pub(super) weight: u8,
-    /// It counts for as long as it is there, since requests in flight keep it beyond its period.
+    /// A calendar period's entry is valid for as long as it exists, since requests in flight can outlast the period.
     is_period: bool,
 }
 
@@ -53,7 +53,7 @@ impl Entry {
         self.keep_until
     }
 
-    /// Keeps it until then at least, unless it is empty.
+    /// Keeps the entry at least until `until`, unless it is empty.
     pub(super) fn extend(&mut self, until: Micros) {
         if self.keep_until > 0 {
             self.keep_until = self.keep_until.max(until);
@@ -127,7 +127,8 @@ impl Entry {
         }
     }
 
-    /// Takes the amounts of a `usage` from elsewhere, to which no refund here can apply. Such a copy may be evicted.
+    /// Overwrites the entry with a `usage` from another backend. Local receipts do not apply to it, and it may be
+    /// evicted.
     pub(super) fn replace(&mut self, usage: &Usage, limits: &Limits, now: Micros) {
         self.forget_histories();
         self.set(usage, limits, now);
@@ -184,8 +185,8 @@ impl Entry {
         self.weight = u8::try_from(largest).ok().filter(|_| !usage.grant.exists()).unwrap_or(PINNED);
     }
 
-    /// Notes that the GCRA `meter` has just been charged `amount`. If this was a window, the times of earlier
-    /// charges are unknown.
+    /// Records in the history that the GCRA `meter` has just been charged `amount`. If the entry was a window until
+    /// now, the times of earlier charges are unknown.
     fn record(&mut self, kind: Kind, meter: Meter, position: u64, amount: u64) {
         let earlier = meter.used.saturating_sub(amount.min(MAX_AMOUNT));
         let began = self.refill().map(|refill| refill.began[kind]);
@@ -202,7 +203,7 @@ impl Entry {
         history.record(position, amount);
     }
 
-    /// Goes by the stored rates and only subtracts: the limits of `item` may be from before a reload.
+    /// Refunds by the stored rates and only subtracts, because the limits of `item` may be from before a reload.
     pub(in crate::ledger) fn refund(&mut self, item: &Settlement<'_>, now: Micros) -> Refunded {
         let limits = &item.counter.limits;
         let stored = self.read(now);
@@ -230,7 +231,7 @@ impl Entry {
         Refunded { usage, now, returned }
     }
 
-    /// Leaves the anchors and the expiry of the rest alone.
+    /// Subtracts `amounts`. The anchors and the expiry stay as they are, unless the entry becomes empty.
     pub(super) fn subtract(&mut self, amounts: Amounts) {
         self.used = Amounts::from_fn(|kind| self.used[kind].saturating_sub(amounts[kind]));
         if self.used == Amounts::default() && !self.grant().exists() {

@@ -1,11 +1,11 @@
-//! An entry to and from its saved form, and what becomes of one that two processes have changed.
+//! Converts an entry to and from its saved form, and merges one that two processes have changed.
 
 use super::Entry;
 use crate::ledger::charge::Stored;
 use crate::ledger::record::{SavedCounter, SavedRefill};
 use crate::quota::{Amounts, Grant, Kind, MAX_AMOUNT, Meter, Micros, SECOND, Usage};
 
-/// Two processes that open a window within this time have not heard of each other's yet.
+/// Windows that two processes open within this time count as one: neither could have seen the other's yet.
 const SAME_START: Micros = 2 * SECOND;
 
 impl Entry {
@@ -31,7 +31,7 @@ impl Entry {
         entry
     }
 
-    /// Adds what another process has made of `base`, which this entry also started from.
+    /// Adds another process's changes, from `base` to `theirs`, to this entry, which also started from `base`.
     pub(in crate::ledger::memory) fn merge(&mut self, base: &Entry, theirs: &Entry, now: Micros) {
         let weight = self.weight.saturating_add(theirs.weight.saturating_sub(base.weight)).max(theirs.weight);
         let [mine, base, other] = [&*self, base, theirs].map(|entry| entry.as_window(now));
@@ -47,7 +47,7 @@ impl Entry {
             [Kind::Requests, Kind::Upload].map(|kind| sum(&|it| it.grant.of(kind)).min(MAX_AMOUNT));
         let until = if requests + upload > 0 { mine.grant.until.max(other.grant.until) } else { 0 };
 
-        // Refunds of this process go by its own anchors, so they are kept where the two agree on the interval.
+        // This process's receipts refer to its own anchors, so those stay if both entries are in the same interval.
         if theirs.counts(now) && !(self.counts(now) && self.shares_interval(theirs)) {
             *self = Self { in_flight: self.in_flight, ..theirs.clone() };
         }

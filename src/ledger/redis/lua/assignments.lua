@@ -27,7 +27,7 @@ local function reply(outcome, reached, cursor)
   return struct.pack('<dd', now, outcome) .. reached .. struct.pack('<d', #cursor) .. cursor .. table.concat(found)
 end
 
--- `first` is how long it lasts, or 0, and `second` the id of this change.
+-- ASSIGN: `first` is how long the assignment lasts, or 0 for ever, and `second` is the id of this change.
 if action == ASSIGN then
   local client, tier = string.match(ARGV[2], '^(%S+) (.*)$')
   local value = tier ~= '' and struct.pack('<d', first > 0 and now + first or 2 ^ 53 - 1) .. tier
@@ -45,7 +45,7 @@ if action == ASSIGN then
   return reply(DONE, version, '')
 end
 
--- Since the version `first`, `second`. The hash is not touched unless there are any.
+-- CHANGES: replies with the changes since the version (`first`, `second`). Without any, the hash is not read.
 if action == CHANGES then
   local reached = struct.pack('<dd', first, second)
   if reached == version then return reply(DONE, version, '') end
@@ -71,7 +71,7 @@ if action == SCAN then
   return reply(cursor == '0' and DONE or MORE, version, cursor)
 end
 
--- Every instance lets an assignment lapse on its own, so this is no change to log.
+-- DROP_LAPSED: every instance expires assignments by itself, so these deletions are not logged as changes.
 if action == DROP_LAPSED then
   for client in string.gmatch(ARGV[2], '%S+') do
     local value = redis.call('HGET', KEYS[2], client)

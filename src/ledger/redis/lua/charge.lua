@@ -15,8 +15,8 @@ local MISSING, DESCRIBED, NOT_A_COUNTER, OTHER_PERIOD, REFUSED, ADMITTED = '\0',
 local values, expiries = {}, {}
 local all_args, reply, replied = {}, { struct.pack('<d', now), '', '' }, 1
 local records, at, charge_counter = ARGV[1], 1, nil
--- Of the current charge. `pending` has three entries for each counter: its key, and either the value and expiry
--- from `charge_plain_window`, or the function from `charge_counter` and nil.
+-- The state of the current charge. `pending` has three entries for each counter: its key, and either the value and
+-- expiry from `charge_plain_window`, or the function from `charge_counter` and nil.
 local admitted, failed, pending, pending_size = true, false, { nil, nil, nil }, 0
 local previous, seen_key, seen_value
 

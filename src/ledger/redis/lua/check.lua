@@ -21,7 +21,7 @@ local function check(counter, args, other_slots)
       if args[GCRA] == 1 and counter[USED + kind] > full then
         local allowed = ZERO + most_kept(counter, args, kind) + counter[REFILLED + kind]
         if counter[USED + kind] > allowed then counter[USED + kind], forgiven = allowed, true end
-        -- What a higher tier has spent goes on refilling at that tier's rate.
+        -- Usage above the quota, left from a higher tier, keeps that tier's refill rate.
         rates_changed = false
       end
       local used = counter[USED + kind]
@@ -41,8 +41,9 @@ local function count_slots(value)
   return counter and #counter[SLOTS] / RECORD or 0
 end
 
--- Returns nothing for a value that we did not write. Otherwise whether the cost fits, the counter as it was found,
--- and a function for when the whole charge is decided, which returns nothing or what `write` takes.
+-- Returns nothing for a value that we did not write. Otherwise returns whether the cost fits, the counter as it was
+-- found, and a function to call once the whole charge is decided. That function returns the value and expiry to write,
+-- or nothing.
 local function charge_counter(value, previous_periods_value, shared_args, requests, upload, download)
   local counter = decode(value)
   if not counter then return end

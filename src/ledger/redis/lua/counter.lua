@@ -10,8 +10,8 @@ local RECORD, SLOT_LEASE = 16, 12000000
 local REFILL_SECTION, HISTORY, WRITTEN_BACK, GRANT_SECTION = 1, 1, 5, 6
 -- A grant is an amount of each kind, and the time when it lapses.
 local LAPSES = 4
--- What only a GCRA counter has, as in `Refill` in src/ledger/memory/entry.rs. The first three take a kind,
--- and a last number fills the record.
+-- The refill section, which only a GCRA counter has, as `Refill` in src/ledger/memory/entry/mod.rs. RATE, BEGAN and
+-- DRAINED take a kind. A twelfth number pads the section to whole records.
 local RATE, BEGAN, DRAINED, RATE_PERIOD, WRITTEN_AT, REFILL_FORMAT = 0, 3, 6, 10, 11, '<dddddddddddd'
 
 local function load_refill(section)

@@ -1,4 +1,4 @@
--- The even refill on doubles: the twin of src/quota/gcra.rs. A differential test holds the two to equal results.
+-- GCRA arithmetic on doubles: the twin of src/quota/gcra.rs. A differential test checks that the two agree.
 local fmod = math.fmod
 
 -- The quotient and remainder of a * b / c, exactly, for a < c < 2^50 and b < 2^53.
@@ -15,8 +15,8 @@ local function scale(a, b, c)
   return quotient + (product - remainder) / c, remainder
 end
 
--- Splits `elapsed` into whole periods and a rest. Returns `used` less the refill of the former, the rest, and
--- its refill with a remainder. A result is inexact only below ZERO, where all that matters is that it is below.
+-- Splits `elapsed` into whole periods and a rest. Returns `used` minus the refill of the whole periods, the rest, and
+-- the rest's refill as a quotient and a remainder. A result is inexact only below ZERO, where any value means empty.
 local function drain(used, elapsed, capacity, period)
   local rest = fmod(elapsed, period)
   if rest < elapsed then
@@ -28,7 +28,7 @@ local function drain(used, elapsed, capacity, period)
   return used, rest, scale(rest, capacity, period)
 end
 
--- Brings one meter up to `at` by the counter's own rate. Returns the started part of a unit, times the period.
+-- Advances one meter to `at` by the counter's stored rate. Returns the fraction of a unit refilled, times the period.
 local function advance_meter(counter, kind, at)
   local refill, used, since = counter[REFILL], counter[USED + kind], counter[SINCE + kind]
   local capacity, started = refill[RATE + kind], 0
@@ -46,7 +46,7 @@ local function advance_meter(counter, kind, at)
   return started
 end
 
--- Deducts the refill up to `at`, from when the meter follows another rate, or none if `capacity` is 0.
+-- Deducts the refill up to `at`. From then on the meter follows the new rate, or none if `capacity` is 0.
 local function change_rate(counter, kind, capacity, period, at)
   local refill, head_start = counter[REFILL], 0
   local started = advance_meter(counter, kind, at)
@@ -59,7 +59,7 @@ local function change_rate(counter, kind, capacity, period, at)
   counter[SINCE + kind], counter[REFILLED + kind] = math.max(at - head_start, 1), 0
 end
 
--- When a meter is whole again.
+-- The time at which a meter is fully refilled.
 local function refilled_at(used, since, capacity, period)
   local product = (used + MAX) * period
   if product <= MAX then

@@ -1,5 +1,5 @@
--- Holds room for a part, unless the sum would be above the cap. Replies with the time and that sum, or
--- with -1 for it if too many parts are in flight.
+-- Reserves room for a part, unless the upload's sum would exceed the cap. Replies with the time and that sum, or with
+-- the time and -1 if too many parts are in flight.
 local MOST_HOLDS = 1000
 local spelling, attempt, part, size, cap = struct.unpack('<c8c8ddd', ARGV[1])
 local upload = load_upload(spelling)

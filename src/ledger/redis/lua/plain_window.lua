@@ -1,8 +1,8 @@
--- The usual charge, at a fraction of the cost of check.lua and with the same result: on a window without
--- `max_concurrent`, whose key is missing or holds only the head of a window that is running.
+-- A fast path with the same result as check.lua, for the usual charge: on a window without `max_concurrent`, whose key
+-- is missing or holds only the head of a running window.
 --
--- Returns whether the cost fits, the value with the cost added, and its expiry, or false if that stays as it is.
--- Returns nothing for any other value.
+-- Returns whether the cost fits, the value with the cost added, and its expiry, or false if the expiry is unchanged.
+-- Returns nothing for any other value, which is then left to check.lua.
 local function charge_plain_window(value, args, requests, upload, download)
   local old_expiry, used1, used2, used3, since = 0, ZERO, ZERO, ZERO, now
   local period = args[PERIOD]
@@ -15,7 +15,7 @@ local function charge_plain_window(value, args, requests, upload, download)
   end
 
   local sum1, sum2, sum3 = used1 + requests, used2 + upload, used3 + download
-  -- Sums that have to be capped, and a counter with nothing spent, are rare enough to be left out too.
+  -- Sums that have to be capped, and counters with nothing spent, are rare, so they are left to check.lua too.
   if not (used1 >= ZERO and used2 >= ZERO and used3 >= ZERO and sum1 <= 0 and sum2 <= 0 and sum3 <= 0) then return end
   local capacity1, capacity2, capacity3 = args[CAPACITY + 1], args[CAPACITY + 2], args[CAPACITY + 3]
   if requests > 0 and capacity1 > 0 and sum1 > ZERO + capacity1
@@ -26,7 +26,7 @@ local function charge_plain_window(value, args, requests, upload, download)
   if sum1 == ZERO and sum2 == ZERO and sum3 == ZERO then return end
 
   local expiry = args[KEPT_UNTIL] > 0 and math.max(args[KEPT_UNTIL], now + DAY) or since + period
-  -- KEEPTTL came with `setresp`, in Redis 6.
+  -- KEEPTTL needs Redis 6, which is detected by `redis.setresp` from the same release.
   local keeps_ttl = expiry == old_expiry and redis.setresp
   return true, struct.pack(HEAD, 1, expiry, sum1, sum2, sum3, since, since, since), not keeps_ttl and expiry
 end

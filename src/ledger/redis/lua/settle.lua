@@ -1,4 +1,4 @@
--- Refunds to one key and releases a slot: the twin of `Entry::refund` in src/ledger/memory/entry.rs and of
+-- Refunds to one key and releases a slot: the twin of `Entry::refund` in src/ledger/memory/entry/mod.rs and of
 -- `Receipt::redeem`. Replies with the time, 1, the counter after the refund and the three amounts returned.
 --
 -- ARGV[1] is one packed string, written by `Scripts::settle` and read as in args.lua:

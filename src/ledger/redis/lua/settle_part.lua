@@ -1,4 +1,4 @@
--- Lets go of an attempt's room, and counts the size that storage may have kept. Replies with the time.
+-- Releases an attempt's reserved room, and counts the size that storage may have kept. Replies with the time.
 local spelling, attempt, part, size, accepted = struct.unpack('<c8c8ddd', ARGV[1])
 local upload = load_upload(spelling)
 if not upload then return foreign() end

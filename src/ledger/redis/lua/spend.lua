@@ -112,7 +112,7 @@ local function spend(counter, args, spends)
     )
   end
   if counter[GRANT] then keep_until = math.max(keep_until, counter[GRANT][LAPSES]) end
-  -- An upload that is still being charged keeps its period's counter beyond the history.
+  -- A period's counter is kept for at least a day after a write, in case an upload is still being charged to it.
   if keep_until > 0 and args[KEPT_UNTIL] > 0 then keep_until = math.max(args[KEPT_UNTIL], now + DAY) end
   counter[KEEP_UNTIL] = keep_until
   return encode(counter)

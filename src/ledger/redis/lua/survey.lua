@@ -1,6 +1,6 @@
 -- Describes the server that runs it, in lines like those of INFO. Reads and writes no key.
 
--- Where rights can be looked up (Redis 7), nothing is tried that would be logged as a violation.
+-- Where ACL rights can be checked (Redis 7), forbidden commands are skipped, since they would be logged as violations.
 local function may(...)
   if not redis.acl_check_cmd then return true end
   local known, allowed = pcall(redis.acl_check_cmd, ...)

@@ -22,7 +22,7 @@ end
 
 local function foreign() return redis.error_reply('NOTACOUNTER ' .. KEYS[1]) end
 
--- How many bytes of upload.parts come before the place of this part, and the size that is counted for it.
+-- Returns the offset in `upload.parts` where this part is or belongs, and its counted size, or 0 if it is absent.
 local function find_part(upload, part)
   local low, high = 0, #upload.parts / PART_SIZE
   while low < high do
