@@ -7,13 +7,13 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-/// What a request that arrives meanwhile has to wait at most.
+/// How long the thread sleeps, and so the longest extra delay for a request that arrives meanwhile.
 const GATHERING_TIME: Duration = Duration::from_micros(200);
 /// Reads below this average are requests and replies, for which latency is what counts.
 const BULK_READ: usize = 8 * 1024;
 /// A turn that moves this much is worth its wake-up, and the worker may be behind.
 const FULL_TURN: usize = 1024 * 1024;
-/// So that a body of a few packets is never delayed.
+/// Bulk turns in a row before the first sleep, so that a body of a few packets is never delayed.
 const BULK_TURNS: usize = 3;
 
 thread_local! {
@@ -49,7 +49,7 @@ pub(super) fn note_read(bytes: usize) {
     TRAFFIC.set(TRAFFIC.get().read(bytes));
 }
 
-/// Keeps the thread from waiting at the end of this turn, because a body is held up by an answer.
+/// Keeps the thread from sleeping at the end of this turn, because a body is waiting for a reply, as from Redis.
 pub(crate) fn skip_next_delay() {
     TRAFFIC.set(Traffic::default());
 }

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use super::{LazyTimer, read_coalescing, send_queue, write_batch};
 
-/// Without `SIGPIPE`, where that takes a flag.
+/// Suppresses `SIGPIPE`, on systems that have a flag for that.
 const QUIETLY: SendFlags = cfg_select! { target_os = "linux" => SendFlags::NOSIGNAL, _ => SendFlags::empty() };
 const RETRY_WRITE_AFTER: Duration = Duration::from_millis(100);
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
@@ -32,9 +32,9 @@ struct Sample {
 pub(crate) struct Socket {
     pub(super) tcp: TcpStream,
     pub(super) encrypted: Cell<bool>,
-    /// It has a write in the thread's batch.
+    /// This socket has a write waiting in the thread's batch.
     pub(super) batched: Cell<bool>,
-    /// What the kernel did not take of such a write.
+    /// The part of a batched write that the kernel did not accept.
     backlog: RefCell<Vec<u8>>,
     sent: Cell<u64>,
     blocked: Cell<bool>,
@@ -90,7 +90,7 @@ impl Socket {
             write_batch::send_last(self);
         }
         ready!(self.poll_flush(cx))?;
-        // Fails only if the peer has gone, which its reader will find.
+        // Fails only if the peer has gone, which the next read will show.
         let _ = self.half_close();
         Poll::Ready(Ok(()))
     }
@@ -110,8 +110,8 @@ impl Socket {
         self.progress_at.set(Instant::now());
     }
 
-    /// Ready once the peer has made no progress for `timeout`, counted from `since` at the earliest.
-    /// The kernel may hold megabytes for a slow reader, so their leaving is progress too.
+    /// Ready once the peer has made no progress for `timeout`, counted from `since` at the earliest. The kernel may
+    /// hold megabytes for a slow reader, so data leaving its send queue is progress too.
     pub(crate) fn poll_stalled(
         &self,
         since: Instant,
@@ -144,7 +144,7 @@ impl Socket {
     pub(crate) fn poll_read(&self, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let count = ready!(self.poll_io(Interest::READABLE, cx, |tcp| tcp.try_read_buf(buf)))?;
         if count > 0 && buf.remaining() > 0 {
-            // A short read has emptied the socket. Saying so saves the read that would find that out.
+            // A short read has emptied the socket. Clearing tokio's readiness saves a read that would block.
             let _ = self.tcp.try_io(Interest::READABLE, || Err::<(), _>(io::ErrorKind::WouldBlock.into()));
         }
         read_coalescing::note_read(count);
@@ -178,7 +178,8 @@ impl Socket {
         self.backlog.borrow().is_empty() && !self.blocked.get()
     }
 
-    /// What is left over, also after an error, is for the writer to send when it next flushes.
+    /// Sends a batched write, and returns whether all of it went. The rest, also after an error, goes to `backlog` for
+    /// the writer's next flush.
     pub(super) fn send_batched(&self, bytes: &[u8], flags: SendFlags) -> bool {
         self.batched.set(false);
         let count = send(&self.tcp, bytes, flags | QUIETLY).unwrap_or(0);

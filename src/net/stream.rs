@@ -55,7 +55,7 @@ impl Stream {
         &self.socket
     }
 
-    /// Pending only if a read is certain to be, which spares the caller from making room for one.
+    /// Pending only if a read would certainly be pending, so the caller need not allocate a buffer for it.
     pub(crate) fn poll_may_read(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.tls.is_some() || self.read_ahead.is_some() {
             Poll::Ready(Ok(()))

@@ -25,7 +25,7 @@ impl Throttle {
     }
 }
 
-/// For all threads together, and for each of a few causes apart, so that a common one hides no rare one.
+/// A throttle shared by all threads, with a separate interval for each cause, so that a common one hides no rare one.
 pub(crate) struct ThrottleByKey {
     interval: Duration,
     next_times: Mutex<HashMap<&'static str, Instant>>,

@@ -16,7 +16,7 @@ use super::Socket;
 /// Has the kernel hold a write back for what follows it.
 const MORE: SendFlags = cfg_select! { target_os = "linux" => SendFlags::MORE, _ => SendFlags::empty() };
 const LARGEST_WRITE: usize = 4096;
-/// Any more, and peers would sit idle while we gather.
+/// With a larger batch, peers would sit idle while we gather it.
 const MOST_WRITES: usize = 32;
 
 thread_local! {
@@ -29,7 +29,7 @@ struct WriteBatch {
     flusher: Option<Waker>,
 }
 
-/// The next `length` bytes of the write_batch.
+/// One socket's write: the next `length` bytes of the batch.
 struct QueuedWrite {
     socket: Rc<Socket>,
     length: usize,
@@ -66,7 +66,7 @@ pub(super) fn enqueue(socket: &Rc<Socket>, bufs: &[IoSlice<'_>], writer: &Waker)
     Some(length)
 }
 
-/// Sends the write of `socket` alone, which must then be half-closed.
+/// Sends only the batched write of `socket`, with `MSG_MORE`. The caller must half-close next, which pushes it out.
 pub(super) fn send_last(socket: &Socket) {
     BATCH.with_borrow_mut(|WriteBatch { bytes, writes, .. }| {
         let Some(position) = writes.iter().position(|write| std::ptr::eq(&*write.socket, socket)) else { return };

@@ -1,4 +1,5 @@
-//! Accepts a certificate for any one of several names, for a server that is reached under another than it was given.
+//! Accepts a certificate for any one of several names, for a server that is reached under a name or address other than
+//! the configured one.
 
 use std::sync::Arc;
 

@@ -90,7 +90,7 @@ impl Trust {
     }
 }
 
-/// Adds the cure to the error of a handshake that we began. `ca_setting` is where roots are named.
+/// Adds advice to the error of a handshake that we began. `ca_setting` is the setting that names trusted roots.
 pub(crate) fn with_advice(error: io::Error, ca_setting: &str) -> io::Error {
     use CertificateError::{Expired, ExpiredContext, NotValidForNameContext, NotValidYetContext, Other};
     let advice = match error.get_ref().and_then(|inner| inner.downcast_ref()) {

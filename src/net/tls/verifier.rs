@@ -73,7 +73,8 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
-/// webpki checks a certificate's dates before it gets to any of these.
+/// Whether `cause` is ignored for a certificate that the operator has listed. webpki checks the dates before any of
+/// these, so an expired certificate is still refused.
 fn is_excused(cause: &CertificateError) -> bool {
     match cause {
         CertificateError::UnknownIssuer | CertificateError::NotValidForNameContext { .. } => true,

@@ -63,7 +63,7 @@ pub(crate) struct SpliceBuffer(Held);
 enum Held {
     Pipe(Pipe),
     File(CachedSpan),
-    /// For when no pipe can be had.
+    /// The fallback when no pipe is available.
     Copy(BytesMut),
 }
 
