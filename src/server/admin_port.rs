@@ -15,7 +15,7 @@ const SUCCESSOR_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) struct AdminPort {
     pub admin: Arc<Admin>,
-    /// With the task that accepts from it, until `leaving` has taken both.
+    /// The listener and the task that accepts from it, until `leaving` has taken both.
     listening: Option<(Arc<TcpListener>, JoinHandle<()>)>,
     leaving: Option<JoinHandle<()>>,
 }
@@ -29,7 +29,7 @@ impl AdminPort {
 
     pub(super) async fn begin_shutdown(&mut self, reuse_port: bool) {
         if let Some((listener, accepting)) = self.listening.take_if(|_| reuse_port) {
-            // Before the drain shows, or a health check could fail although the port is being served.
+            // Check for a successor first, or a health check could report the drain although the port is still served.
             if handover::is_shared(&listener).await {
                 self.admin.note_successor();
             }
@@ -38,7 +38,7 @@ impl AdminPort {
         self.admin.start_draining();
     }
 
-    /// Refuses API calls from now on, after those that a successor's clients may still have sent here.
+    /// Stops serving API calls, after waiting for any that reached this process during the handover to a successor.
     pub(super) async fn stop(self) {
         if let Some(leaving) = self.leaving.filter(|_| self.admin.has_successor()) {
             // A panic has been reported where it happened.

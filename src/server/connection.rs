@@ -25,10 +25,10 @@ use super::{http1, http2};
 use crate::net::{Socket, Stream};
 use crate::proxy::{ClientConnection, ProxyHeader, ResourceLimits, Services, Timeouts};
 
-/// How long a lingering close waits for input that nothing announced: in all, and for its next bytes.
+/// How long a lingering close waits when no unread body is expected: in total, and for the next bytes.
 const STRAY_TIME: Duration = Duration::from_secs(5);
 const STRAY_SILENCE: Duration = Duration::from_millis(250);
-/// The time a connection that is one too many has to hear so.
+/// How long a connection over a limit is kept open so that it can be sent its refusal.
 const OVER_LIMIT_TIME: Duration = Duration::from_secs(2);
 /// How long a drain that closes unused connections waits for a PROXY header, which may be on its way with a request behind it.
 const DRAIN_HEADER_TIME: Duration = Duration::from_millis(250);
@@ -63,7 +63,8 @@ pub(super) async fn serve(worker: Rc<Worker>, Accepted { tcp, address, tls, mut 
     }
 }
 
-/// The address that takes the place of `proxy`, to which `permit` now belongs. `None` closes the connection.
+/// Reads the PROXY header, and returns the client address that replaces `proxy`. `permit` is moved to that client.
+/// `None` closes the connection.
 async fn read_proxy_header(
     worker: &Worker,
     tcp: &mut TcpStream,
@@ -121,7 +122,7 @@ impl Connection {
     }
 
     async fn handshake(&self, socket: Rc<Socket>, config: Arc<ServerConfig>) -> Option<Stream> {
-        // rustls does not say what it got in place of TLS.
+        // Peek at the first bytes for the log, because rustls does not say what it got in place of TLS.
         let mut start = [0; 12];
         let accept = async {
             socket.peek(&mut start).await?;
@@ -140,7 +141,7 @@ impl Connection {
     /// `step` is told once, by `true`, that it should finish its requests and take no new ones.
     pub(super) async fn drive<T>(&mut self, mut step: impl FnMut(bool, &mut Context<'_>) -> Poll<T>) -> Option<T> {
         let Self { worker, client, watchdog, permit, .. } = self;
-        // Both are polled once, to be woken by them; from then on their flags are cheaper to look at.
+        // Both futures are polled once to register the waker. After that, checking their flags is cheaper.
         let mut drain_notice = pin!(worker.drain_notice.notified());
         // hyper does not read while a request waits, so it would not notice a reset.
         let mut reset = pin!(client.socket.reset());
@@ -175,7 +176,7 @@ impl Connection {
 
     pub(super) async fn close(&mut self, stream: Option<Stream>) {
         if let Some(mut stream) = stream {
-            // TLS has a goodbye of its own, without which the end of a response can look like an attack.
+            // Send TLS's close_notify, without which the end of a response can look like a truncation attack.
             let _ = timeout(STRAY_SILENCE, stream.shutdown()).await;
         }
         if self.permit.start_lingering(self.limits.lingering_connections) {

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use crate::policy::Peer;
 use crate::proxy::ResourceLimits;
 
-/// How many connections beyond the limits are kept long enough to be told so.
+/// How many connections beyond the limits are kept open long enough to be sent a refusal.
 const MOST_OVER_LIMIT: usize = 512;
 const TOO_MANY_FROM_CLIENT: &str = "You have too many connections open";
 
@@ -28,7 +28,7 @@ struct Counts {
 /// One connection's place in the counts, given up on drop.
 pub(super) struct ConnectionPermit {
     pub worker: usize,
-    /// Why the connection is only to be refused, if it is.
+    /// The reason for refusing the connection, if it exceeds a limit.
     pub over_limit: Option<&'static str>,
     client: Option<IpAddr>,
     lingering: bool,

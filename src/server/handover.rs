@@ -1,8 +1,8 @@
 //! Leaving a port to another process without resetting a connection.
 //!
-//! Linux gives a connection to one of a port's listeners when its SYN arrives, and resets it if that listener
-//! closes before accepting it. Steering SYNs to the other takes an option that only `unsafe` can set. So ours
-//! drops them for the moment that its handshakes need, and their senders try again a second later.
+//! Linux gives a connection to one of a port's listeners when its SYN arrives, and resets it if that listener closes
+//! before accepting it. Steering SYNs to the other listener needs a socket option that only `unsafe` code can set. So
+//! our listener drops new SYNs while its pending handshakes finish, and their senders retry a second later.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, TcpStream};
@@ -20,7 +20,7 @@ use super::syn_block;
 
 /// How long a connection between two requests is kept, so that a busy client hears that it should reconnect.
 pub(super) const IDLE_GRACE: Duration = Duration::from_secs(2);
-/// The listener should be gone when a dropped SYN is sent again.
+/// The longest wait for pending handshakes. The listener should be closed before a dropped SYN is sent again.
 const HANDSHAKE_TIME: Duration = Duration::from_millis(750);
 const LOOK_INTERVAL: Duration = Duration::from_millis(5);
 
@@ -47,23 +47,23 @@ pub(super) async fn leave(mut acceptor: Acceptor, mut serve: impl FnMut(TcpStrea
     listener::close(acceptor).into_iter().for_each(serve);
 }
 
-/// Never completes if the system does not tell.
+/// Completes when the handshakes now pending on `port` have ended. Never completes if the system cannot list them.
 async fn wait_for_handshakes(port: u16) {
     let mut awaited: Option<Vec<Ends>> = None;
     while awaited.as_ref().is_none_or(|awaited| !awaited.is_empty()) {
-        // Also at first, for a SYN that has only just got in.
+        // Sleep before the first look too, for a SYN that arrived just before the block.
         sleep(LOOK_INTERVAL).await;
         let Ok(Ok(mut open)) = spawn_blocking(move || socket_table::handshakes(port)).await else {
             return std::future::pending().await;
         };
-        // Any that began later are the other process's.
+        // Handshakes that began after the first look belong to the other process.
         open.retain(|ends| awaited.as_ref().is_none_or(|awaited| awaited.binary_search(ends).is_ok()));
         open.sort_unstable();
         awaited = Some(open);
     }
 }
 
-/// Whether another socket listens where `listener` does. That is assumed if the system does not tell.
+/// Whether another socket listens where `listener` does. Assumed to be true if the system cannot list sockets.
 pub(super) async fn is_shared(listener: &TcpListener) -> bool {
     let count = |address: io::Result<SocketAddr>| move || socket_table::listeners(address?);
     !matches!(spawn_blocking(count(listener.local_addr())).await, Ok(Ok(1)))

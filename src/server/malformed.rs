@@ -74,7 +74,7 @@ impl MalformedLog {
         self.report(proxy.to_canonical(), Malformed::ProxyProtocol, &format_args!("{cause}; {cure}"));
     }
 
-    /// Says whether it was this case's turn to be logged.
+    /// Counts the case, and logs it unless throttled. Returns whether it was logged.
     fn report(&self, peer: IpAddr, reason: Malformed, cause: &dyn Display) -> bool {
         self.services.recorder.malformed(reason);
         let logged = self.throttle.allows();

@@ -26,7 +26,7 @@ pub(super) enum ReloadError {
     Crashed(#[from] tokio::task::JoinError),
 }
 
-/// A configuration with everything done that could fail, so that switching to it cannot.
+/// A configuration whose fallible preparation is all done, so that switching to it cannot fail.
 pub(super) struct Loaded {
     pub snapshot: ConfigSnapshot,
     pub restart_only: RestartOnlySettings,

@@ -21,7 +21,7 @@ const TCP_LISTEN: u8 = 10;
 
 /// The size of `nlmsghdr`.
 const HEADER: usize = 16;
-/// With `inet_diag_req_v2`.
+/// The size of a request: `nlmsghdr` and `inet_diag_req_v2`.
 const REQUEST: usize = HEADER + 56;
 const TIMEOUT: Duration = Duration::from_millis(250);
 
@@ -30,7 +30,7 @@ pub(super) type Ends = [u8; 36];
 
 /// The connections to `port` whose handshake has begun and not ended.
 pub(super) fn handshakes(port: u16) -> io::Result<Vec<Ends>> {
-    // An IPv6 listener takes both.
+    // An IPv6 listener also accepts IPv4, so both families are listed.
     Ok([list(AF_INET, TCP_SYN_RECV, port)?, list(AF_INET6, TCP_SYN_RECV, port)?].concat())
 }
 
@@ -76,7 +76,7 @@ fn request(family: u8, state: u8, port: u16) -> [u8; REQUEST] {
     request
 }
 
-/// Its type and its body.
+/// Takes the next netlink message off `rest`, and returns its type and its body.
 fn next_message<'a>(rest: &mut &'a [u8]) -> Option<(u16, &'a [u8])> {
     let length = u32::from_ne_bytes(*rest.first_chunk()?) as usize;
     let body = rest.get(HEADER..length)?;

@@ -54,7 +54,7 @@ impl Supervisor {
         let ledger = Ledger::start(&config.ledger, telemetry.clone())?;
         let policy = config.proxy.policy.clone();
         if !policy.tiers().is_empty() {
-            // Or a blocked client would get in after every restart. If it takes longer, it is begun again later.
+            // Otherwise a blocked client would get in after every restart. After a timeout, `maintain_tiers` retries.
             _ = tokio::time::timeout(TIERS_TIMEOUT, ledger.follow_assignments()).await;
         }
         let snapshot = watch::Sender::new(Arc::new(ConfigSnapshot::new(config.proxy, &telemetry, None)?));
@@ -97,7 +97,7 @@ impl Supervisor {
             // Another signal ends the delay.
             _ = tokio::time::timeout(delay, self.signals.stop()).await;
         }
-        // With either setting, clients are expected to be sending still.
+        // With `reuse_port` or a shutdown delay, clients are expected to be still sending requests.
         let drain_mode = match accepting.stop().await.filter(|_| self.restart_only.reuse_port || !delay.is_zero()) {
             Some(acceptor) => {
                 handover::leave(acceptor, |tcp, address| self.dispatcher.hand_out(tcp, address)).await;
@@ -108,7 +108,7 @@ impl Supervisor {
         self.drain(drain_mode).await
     }
 
-    /// Until it is told to stop.
+    /// Handles reloads until a signal asks to stop.
     async fn serve(&mut self) {
         let mut reloading = None;
         let mut next_reload = None;
@@ -146,7 +146,7 @@ impl Supervisor {
     }
 
     fn finish_reload(&mut self, trigger: Trigger, outcome: Result<Loaded, ReloadError>) {
-        // Most looks find nothing, so this one was not announced.
+        // Most checks of the files find no change, so `begin_reload` did not announce this reload to systemd.
         if trigger == Trigger::Timer {
             systemd::reloading();
         }

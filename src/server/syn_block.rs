@@ -4,7 +4,7 @@ use std::io;
 
 use socket2::SockRef;
 
-/// With a packet filter, or else a least TTL: newer kernels allow filters only with `CAP_NET_ADMIN`.
+/// Uses a packet filter, or else a minimum TTL, because newer kernels allow filters only with `CAP_NET_ADMIN`.
 #[cfg(target_os = "linux")]
 pub(super) fn impose(listener: &SockRef<'_>) -> io::Result<()> {
     use socket2::SockFilter;
@@ -20,11 +20,12 @@ pub(super) fn impose(listener: &SockRef<'_>) -> io::Result<()> {
         SockFilter::new(RETURN, 0, 0, 0),
         SockFilter::new(RETURN, 0, 0, u32::MAX),
     ];
-    // The TTL is not checked for the packet that ends a handshake. A neighbour that sends with 255 still gets in.
+    // The minimum TTL does not apply to a handshake's last packet. A SYN sent with 255 on the same link still gets in.
     listener.attach_filter(&filter).or_else(|_| set_least_ttl(listener, 255))
 }
 
-/// A connection inherits both from its listener. The filter does it no harm, but the least TTL would make it deaf.
+/// Clears the minimum TTL that a connection inherits from its listener, which would drop the peer's packets. An
+/// inherited filter is harmless.
 #[cfg(target_os = "linux")]
 pub(super) fn lift(connection: &SockRef<'_>) -> io::Result<()> {
     set_least_ttl(connection, 0)

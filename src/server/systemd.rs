@@ -10,13 +10,13 @@ use rustix::time::{ClockId, clock_gettime};
 /// How long a manager that does not read may hold up the main thread.
 const SEND_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Also ends a reload, whatever came of it.
+/// Reports readiness. This also ends a reload, whether or not it succeeded.
 pub(super) fn ready(status: &str) {
     notify(&format!("READY=1\nSTATUS={status}\n"));
 }
 
 pub(super) fn reloading() {
-    // `Type=notify-reload` tells by the time whether this answers its signal.
+    // `Type=notify-reload` uses the timestamp to match this message to the signal that systemd sent.
     let now = Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default();
     notify(&format!("RELOADING=1\nMONOTONIC_USEC={}\n", now.as_micros()));
 }

@@ -1,7 +1,7 @@
-//! Notices a connection on which the client has stopped doing its part.
+//! Notices a connection whose client has stopped sending or reading.
 //!
-//! Request bodies and HTTP/2 streams keep their own time. This covers heads, idleness, and a socket
-//! that stays full. A client that is still taking a response is neither idle nor stuck.
+//! Request bodies and HTTP/2 streams have their own timeouts. This covers heads, idleness, and a socket that stays
+//! full. A client that is still reading a response is neither idle nor stuck.
 
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -29,14 +29,14 @@ struct IdlePeriod {
     begun: u64,
     since: Instant,
     timeout: Duration,
-    /// What had been received when it started. `None` once a head is due, whose deadline nothing moves.
+    /// The bytes received when the period started. `None` once a head is due: that deadline is never extended.
     received: Option<u64>,
 }
 
 pub(super) struct Watchdog {
     timeouts: Timeouts,
     idle: Option<IdlePeriod>,
-    /// HTTP/2 streams change their state without waking the connection, so it looks again then.
+    /// When to check an HTTP/2 connection again, since its streams can end without waking it.
     next_look: Instant,
     timer: LazyTimer,
 }
@@ -66,7 +66,7 @@ impl Watchdog {
         };
     }
 
-    /// From now on, waits at most `most` between two requests. A head that is due keeps its time.
+    /// From now on, waits at most `most` between two requests. A head that is already due keeps its deadline.
     pub(super) fn limit_idling(&mut self, most: Duration) {
         self.timeouts.idle = self.timeouts.idle.min(most);
         if let Some(idle) = self.idle.as_mut().filter(|idle| idle.received.is_some()) {

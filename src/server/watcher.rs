@@ -10,11 +10,11 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use crate::config::FileRead;
 
 pub(super) const LOOK_INTERVAL: Duration = Duration::from_millis(250);
-/// Half a file can be valid, so only time shows that its writer has finished. With two looks and the reload, this
-/// must stay within the 5 s that are promised.
+/// How long the files must stay unchanged. A half-written file can be valid, so only time shows that its writer has
+/// finished. With two checks and the reload, this must stay within the documented 5 s.
 const REST: Duration = Duration::from_secs(3);
 
-/// What any write or replacement changes.
+/// File metadata that any write or replacement changes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Stamp {
     identity: (u64, u64),
@@ -39,7 +39,8 @@ pub(super) struct Watcher {
 }
 
 impl Watcher {
-    /// It knows no stamps, so it compares contents once in any case, and finds changes from before its first look.
+    /// Starts without stamps, so the contents are compared once in any case. That finds changes from before the first
+    /// check.
     pub(super) fn new(read: Vec<FileRead>) -> Self {
         Self { read, stamps: HashMap::new(), compare_at: None }
     }
@@ -61,13 +62,13 @@ impl Watcher {
         self.compare_at.take_if(|at| now >= *at).is_some() && self.read.iter().any(FileRead::is_outdated)
     }
 
-    /// Whether `files`, which were read because that was due, can be relied on. If not, it becomes due again.
+    /// Whether `files`, just read after `is_due`, had been unchanged for long enough. If not, schedules another check.
     pub(super) fn were_at_rest(&mut self, files: &[FileRead], now: Instant, date: SystemTime) -> bool {
         let still_needed = |file: &FileRead| {
             let found = stamp(&file.path);
             match (self.stamps.insert(file.path.clone(), found), found) {
                 (Some(known), _) if known != found => REST,
-                // Only the new configuration names it, so its own time has to tell.
+                // Only the new configuration names this file, so there is no earlier stamp: go by its ctime.
                 (None, Some(found)) => REST.saturating_sub(date.duration_since(found.changed).unwrap_or_default()),
                 _ => Duration::ZERO,
             }

@@ -40,7 +40,7 @@ pub(super) struct Accepted {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum DrainMode {
     Close,
-    /// They get time for a request that may be on its way, whose response tells them to reconnect.
+    /// Keep them briefly for a request that may be on its way, whose response tells the client to reconnect.
     AwaitRequest,
 }
 
@@ -128,7 +128,7 @@ impl Worker {
         self.context.borrow().clone()
     }
 
-    /// Whether a drain wants `client` to take no new requests. One that it spares is left to its `watchdog`.
+    /// Whether a drain wants `client` to take no new requests. If not, `watchdog` closes the connection when idle.
     pub(super) fn winds_down(&self, client: &ClientConnection, watchdog: &mut Watchdog) -> bool {
         if !self.services.draining.get() {
             return false;

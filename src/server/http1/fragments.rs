@@ -13,7 +13,7 @@ const LONGEST_LINE: usize = 256;
 enum State {
     #[default]
     RequestLine,
-    /// With the body's length so far, or `None` if it is chunked.
+    /// In the header fields, with the body's length so far, or `None` if it is chunked.
     Fields(Option<u64>),
     Body(u64),
     ChunkSize,
@@ -35,7 +35,7 @@ impl FragmentFinder {
         Self { requests, ..Self::default() }
     }
 
-    /// The number, from 1, of the first request that has a `#` within `input`. It ends the search.
+    /// The number, from 1, of the first request that has a `#` within `input`. Do not call again after a match.
     pub(super) fn scan(&mut self, mut input: &[u8]) -> Option<u64> {
         while !input.is_empty() {
             if let State::Body(remaining) | State::ChunkData(remaining) = &mut self.state {
@@ -84,7 +84,7 @@ impl State {
             (State::Fields(_), false) if field(line, b"transfer-encoding:").is_some() => State::Fields(None),
             (State::ChunkSize, _) => match number(line, 16) {
                 0 => State::Trailers,
-                // With the line end after the data.
+                // The CRLF after the data is skipped with it.
                 size => State::ChunkData(size.saturating_add(2)),
             },
             _ => self,
@@ -92,7 +92,7 @@ impl State {
     }
 }
 
-/// Appends to the start of a line, without the blanks and leading zeros that could push a number out of it.
+/// Appends to the kept start of a line. Drops blanks and leading zeros, which could push a length past the part kept.
 fn keep_start(partial: &mut Vec<u8>, more: &[u8]) {
     for &byte in more {
         if partial.len() == LONGEST_LINE {

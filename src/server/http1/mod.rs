@@ -33,12 +33,12 @@ use stream::Http1Stream;
 
 /// hyper grows its read buffer to this only while reads fill it. No head may be larger.
 const LARGEST_BUFFER: usize = 256 * 1024;
-/// hyper needs a number. `limits.head_size` is the limit that is meant to be met first.
+/// hyper requires a limit on fields. It is high, so that `limits.head_size` is normally reached first.
 const MAX_FIELDS: usize = 1024;
 
-/// What follows HTTP/1.
+/// What happens to the connection once HTTP/1 ends.
 pub(super) enum Ending {
-    /// With what has been read of it.
+    /// The client speaks HTTP/2. The bytes have been read from the stream already.
     Http2(Stream, Bytes),
     Close(Stream),
     Abandon,
@@ -58,7 +58,7 @@ pub(super) async fn serve(connection: &mut Connection, stream: Stream) -> Ending
         };
         let answered = connection.drive(|_, cx| {
             let response = request.poll(cx);
-            // For interim responses, as hyper would.
+            // Flush as hyper would, so that interim responses are sent.
             let _ = Pin::new(&mut stream).poll_flush(cx)?;
             response.map(Ok::<_, std::io::Error>)
         });
@@ -71,7 +71,7 @@ pub(super) async fn serve(connection: &mut Connection, stream: Stream) -> Ending
 /// Why hyper will not be run again.
 enum Exit {
     Ended(Ending),
-    /// With what has been read after the handshake, and storage's answer to it.
+    /// A WebSocket: the stream, what has been read after the handshake, and storage's 101.
     Upgraded(Stream, Bytes, Box<Response<MeteredResponseBody>>),
 }
 
@@ -86,7 +86,8 @@ async fn serve_websocket(
         let mut relay = pin!(proxy::relay_websocket(response, &stream, unread, || worker.context()));
         let ended = connection.drive(|_, cx| relay.as_mut().poll(cx)).await;
         if ended.is_none() {
-            // The client is stuck or has gone. Storage is still owed what it had sent, or else our close frame.
+            // The client is stuck or has gone. The relay still has to send storage the client's frames, or our close
+            // frame.
             let _ = timeout(connection.body_idle(), relay).await;
         }
         ended
@@ -94,7 +95,7 @@ async fn serve_websocket(
     ended.map_or(Ending::Abandon, |()| Ending::Close(stream.into_inner()))
 }
 
-/// Gives the stream back if a body has gone past hyper.
+/// Runs one hyper connection. Returns the stream if a body was spliced past hyper, which must then be replaced.
 async fn run_hyper(
     connection: &mut Connection,
     stream: Http1Stream,
@@ -103,12 +104,12 @@ async fn run_hyper(
     let worker = connection.worker.clone();
     let client = &in_flight.client;
     let service = service_fn(|request| {
-        // Already taken only if this is the stand-in.
+        // A response is already waiting only if `request` is the stand-in.
         let mut response = in_flight.response.borrow_mut();
         response.get_or_insert_with(|| proxy::handle(worker.context(), client.clone(), request));
         poll_fn(|cx| in_flight.poll_for_hyper(cx))
     });
-    // A client may shut its sending side and still read. The watchdog keeps the time.
+    // A client may shut its sending side and still read. Timeouts are left to the watchdog.
     let mut http = Builder::new()
         .half_close(true)
         .max_buf_size(LARGEST_BUFFER)
@@ -172,7 +173,8 @@ impl InFlight {
         self.response.replace(Some(ready(response).boxed_local()));
     }
 
-    /// A hyper that was left behind gets no response: it would close the connection after it.
+    /// Polls the response for hyper. A hyper that is stuck in a spliced body is not given it, because that hyper would
+    /// close the connection afterwards.
     fn poll_for_hyper(&self, cx: &mut Context<'_>) -> Poll<Result<Response<MeteredResponseBody>, Infallible>> {
         match self.poll(cx) {
             Poll::Ready(response) if self.client.splice.is_taken_over() => {

@@ -23,10 +23,10 @@ pub(super) struct Http1Stream {
     client: Rc<ClientConnection>,
     /// What is left of [`STAND_IN`], which is read before anything else.
     stand_in: &'static [u8],
-    /// While what has come so far may be the start of HTTP/2's preface, how much that is.
+    /// How many bytes are held back because they may be the start of HTTP/2's preface. `None` once that is decided.
     preface: Option<usize>,
     fragments: FragmentFinder,
-    /// Interim responses or extra fields that are partly written, so that nothing else may be.
+    /// The rest of a partly written interim response or of extra fields. It must be written before anything else.
     unwritten: Bytes,
 }
 
@@ -125,7 +125,7 @@ impl AsyncWrite for Http1Stream {
         Poll::Ready(Ok(count))
     }
 
-    /// Otherwise hyper would copy what it writes, placeholders included.
+    /// Must be true, or hyper would copy what it writes, placeholders included.
     fn is_write_vectored(&self) -> bool {
         true
     }

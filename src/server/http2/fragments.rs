@@ -7,7 +7,7 @@
 /// The static table's two entries named `:path`.
 const PATH_INDEXES: [u64; 2] = [4, 5];
 const FIRST_DYNAMIC_INDEX: u64 = 62;
-/// `:path` as a literal name, plain and Huffman-coded, after a leading 1.
+/// `:path` as a literal name, plain and Huffman-coded, in the form of `FragmentSpoiler::name`.
 const PATH_NAMES: [(bool, u64); 2] = [(false, 0x013a_7061_7468), (true, 0x0001_b958_d33f)];
 /// How many Huffman codes there are of each length, from 1 bit on. That is all it takes to tell where
 /// one ends, because the code is canonical.
@@ -46,12 +46,12 @@ pub(super) struct FragmentSpoiler {
     state: State,
     part: Part,
     huffman: bool,
-    /// The bytes of a literal name so far, after a leading 1.
+    /// The bytes of a literal name so far, packed after a leading 1 that marks where they start.
     name: u64,
     is_path: bool,
     /// The field goes into the dynamic table.
     indexed: bool,
-    /// A bit for each entry of that table, from the newest, that is named `:path`. It has room for 128.
+    /// One bit for each entry of the dynamic table, newest first, set if its name is `:path`. A table has at most 128.
     paths_in_table: u128,
     /// Bits read of the present Huffman code, and how far they are past the codes that are shorter.
     code: (usize, u32),

@@ -5,7 +5,8 @@ use smallvec::SmallVec;
 use super::fragments::FragmentSpoiler;
 
 pub(in crate::server) const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
-/// The protocol's least. h2's read buffers grow to fit a frame, and any smaller one can then keep them alive.
+/// The smallest that the protocol allows. h2's read buffers grow to fit the largest frame, and a small queued frame can
+/// then keep such a buffer alive.
 pub(super) const MAX_FRAME_SIZE: usize = 16 * 1024;
 
 const HEADER_SIZE: usize = 9;
@@ -107,7 +108,7 @@ impl FrameFilter {
         let [high, middle, low, kind, flags, a, b, c, d] = self.header[..] else { return count };
         self.header.clear();
         let length = u32::from_be_bytes([0, high, middle, low]) as usize;
-        // Only if h2 has seen none of it, and would not have to take it for an error.
+        // An unknown frame is removed only if h2 has seen none of it and would not treat it as a protocol error.
         let dropped = kind > CONTINUATION && count == HEADER_SIZE && !self.in_block && length <= MAX_FRAME_SIZE;
         self.frame = Frame { kind: Some(kind), flags, length, dropped, ..Frame::default() };
         let stream = u32::from_be_bytes([a & 0x7f, b, c, d]);

@@ -24,7 +24,8 @@ use stream::Http2Stream;
 
 /// The most body that one connection can have us buffer.
 const CONNECTION_WINDOW: u32 = proxy::CONNECTION_WINDOW as u32;
-/// 80 MiB/s for one upload at a round trip of 100 ms. Below the connection's, so that it cannot starve the rest.
+/// Allows 80 MiB/s for one upload at a round trip of 100 ms. It is below the connection's window, so that one stream
+/// cannot starve the rest.
 const STREAM_WINDOW: u32 = CONNECTION_WINDOW / proxy::STREAMS_PER_CONNECTION_WINDOW;
 
 /// `unread` is what has been read from `stream` already.
@@ -67,7 +68,7 @@ pub(super) async fn serve(connection: &mut Connection, stream: Stream, unread: B
     connection.close(None).await;
 }
 
-/// Notices the streams that h2 refuses without a word to us: they were opened and never became requests.
+/// Detects the streams that h2 refuses silently: they were opened and never became requests.
 struct RefusedStreams {
     client: Rc<ClientConnection>,
     log: Rc<MalformedLog>,

@@ -70,7 +70,7 @@ impl Http2Stream {
     fn record_buffer(&self, read: BufferRead) {
         let mut buffers = self.client.read_buffers.borrow_mut();
         match self.client.held_back.get() {
-            // Every frame is taken as it comes.
+            // No upload is held back, so no frame waits in h2's queue.
             0 => *buffers = None,
             _ => buffers.get_or_insert_default().record(read),
         }
@@ -78,7 +78,7 @@ impl Http2Stream {
 
     fn record(&mut self, found: &Findings) {
         self.read_this_turn += found.kept;
-        // Each byte comes back twice, to its stream and to the connection. More than that is no sign of reading.
+        // Each response byte earns credit twice, for its stream and for the connection. Any more proves no reading.
         self.credit = (self.credit + found.credit).min(2 * self.client.response_bytes.get());
         if self.credit >= self.noted_credit + PROGRESS {
             self.noted_credit = self.credit;

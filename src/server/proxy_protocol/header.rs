@@ -6,7 +6,7 @@ use proxy_header::{Error, ParseConfig, ProxyHeader};
 
 /// Version 2 allows 64 KiB of extensions. Balancers send some hundred bytes.
 pub(super) const LARGEST: usize = 16 * 1024;
-/// Of version 1, by the specification.
+/// The longest version 1 header, by the specification.
 const LONGEST_LINE: usize = 107;
 const SIGNATURE: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
 /// In version 2: the signature, a command, an address family, and the length of the rest.
@@ -27,9 +27,10 @@ pub(crate) enum HeaderError {
     TooLarge,
 }
 
-/// The header at the start of `input`, or `None` if more has to come, which is never so with [`LARGEST`] bytes.
+/// The header at the start of `input`, or `None` if more input is needed. [`LARGEST`] bytes are always enough.
 pub(super) fn parse(input: &[u8]) -> Result<Option<Header>, HeaderError> {
-    // The crate would wait for a header of any size, and for addresses that it has no room for.
+    // The length is checked here, because the parsing crate would wait for a header of any size, and for addresses that
+    // do not fit the declared length.
     let Some(&[command, _family, high, low]) = input.strip_prefix(SIGNATURE).and_then(<[u8]>::first_chunk) else {
         return decode(&input[..input.len().min(LONGEST_LINE)]);
     };
@@ -37,7 +38,7 @@ pub(super) fn parse(input: &[u8]) -> Result<Option<Header>, HeaderError> {
     match input.get(..length) {
         _ if length > LARGEST => Err(HeaderError::TooLarge),
         None => Ok(None),
-        // Its family is to be ignored.
+        // The specification says to ignore the address family of a LOCAL header.
         Some(_) if command == LOCAL => Ok(Some(Header { client: None, length })),
         Some(whole) => decode(whole)?.ok_or(HeaderError::Invalid).map(Some),
     }
