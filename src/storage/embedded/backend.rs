@@ -13,8 +13,8 @@ pub(super) trait Backend {
     type FormFile: FormFile;
     type Handle;
 
-    /// Stores all of `body`, which has `length` if that was declared, and replaces nothing. Before `body`
-    /// is polled it refuses a taken name, and then for failed `preconditions` (RFC 9110, section 13.2.1).
+    /// Stores all of `body`, which has `length` if that was declared, and never replaces a file. Before `body` is
+    /// polled, a taken name is refused first, and failed `preconditions` second (RFC 9110, section 13.2.1).
     async fn put<B: BodySource>(
         &self,
         address: &Address,
@@ -38,7 +38,7 @@ pub(super) trait Backend {
 pub(super) trait FormFile {
     async fn write(&mut self, data: &[u8]) -> Result<(), Rejection>;
 
-    /// Makes it visible under an id, after its record: so a visible file always has one.
+    /// Makes the file visible under an id. Its record is written first, so a visible file always has one.
     async fn publish(self, fields: Fields) -> Result<Record, Rejection>;
 }
 

@@ -8,8 +8,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use super::Rejection;
 use crate::storage::date::date;
 
-/// The preconditions of an upload. Its target, a free name or a bucket, has no representation: so no
-/// `If-Match` holds, not even `*`, every `If-None-Match` does, and there is no date to compare.
+/// Checks the preconditions of an upload. Its target, a free name or a bucket, has no representation. So every
+/// `If-Match` fails, even `*`, every `If-None-Match` passes, and there is no date to compare.
 pub(super) fn check_creation(request: &HeaderMap) -> Result<(), Rejection> {
     if request.contains_key(IF_MATCH) {
         let message = "If-Match asks for an existing file, and there is none at this path";

@@ -1,4 +1,4 @@
-//! Bodies that are not the file itself. A name can be written once, so none may be taken for it.
+//! Refuses bodies that are an encoding or a part of the file. A name is written only once, so a wrong body would stay.
 
 use http::header::{CONTENT_ENCODING, CONTENT_RANGE, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
@@ -19,7 +19,7 @@ pub(super) fn check_put(request: &HeaderMap) -> Result<(), Rejection> {
     if request.contains_key(CONTENT_RANGE) {
         return Err(Rejection::invalid("a PUT must carry the whole file: Content-Range is not supported"));
     }
-    // Some S3 clients announce their framing only in place of the body's hash.
+    // Some S3 clients announce `aws-chunked` only in `x-amz-content-sha256`.
     let streams = request.get("x-amz-content-sha256").is_some_and(|hash| hash.as_bytes().starts_with(b"STREAMING-"));
     if streams || elements(request, CONTENT_ENCODING).any(|coding| coding.eq_ignore_ascii_case(b"aws-chunked")) {
         return Err(Rejection::invalid("this store is not S3: the aws-chunked encoding is not supported"));

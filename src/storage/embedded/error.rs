@@ -36,7 +36,7 @@ pub(crate) enum RejectionKind {
     NotFound,
     TooLarge,
     Stalled,
-    /// `stays_charged` if a client could have brought it about, or if the file may yet be stored.
+    /// `stays_charged` if a client could have caused the failure, or if the file may yet be stored.
     Storage {
         fault: StorageFault,
         stays_charged: bool,

@@ -60,7 +60,7 @@ async fn resolve(backend: &impl Backend, mut path: Vec<String>) -> Result<Wanted
     };
     let (address, view) = match (&record, view) {
         (Some(record), Some(view)) => (record.address(), view),
-        // Where nothing can be put, there is nothing to get.
+        // A path that is invalid for a PUT cannot name a file.
         _ => (Address::for_put(path).map_err(|_| Rejection::not_found())?, View::Content),
     };
     Ok(Wanted { address, record, view })

@@ -99,7 +99,7 @@ impl FileBody {
     }
 }
 
-/// A file that has shrunk is an error, so that the client does not take the rest for the whole.
+/// A file that has shrunk is an error, so that the client does not mistake a truncated body for the whole file.
 fn read_chunk(file: Arc<File>, offset: u64, length: u64) -> JoinHandle<io::Result<Bytes>> {
     spawn_blocking(move || {
         let mut chunk = vec![0; length as usize];

@@ -1,8 +1,8 @@
 //! Reads Effis's upload form, in bounded memory.
 //!
-//! Left alone, multer reads its stream for as long as it is ready, and buffers a preamble or a
-//! part's headers whatever their length. So it never gets the body itself: a [`Feeder`] hands it one
-//! slice at a time, only when it cannot go on without, and gives up if that leads nowhere.
+//! Left alone, multer reads its stream for as long as it is ready, and buffers a preamble or a part's headers whatever
+//! their length. So it never gets the body itself: a [`Feeder`] hands it one slice at a time, only when it needs more,
+//! and fails if too many slices bring no progress.
 
 use std::convert::Infallible;
 use std::pin::pin;
@@ -134,8 +134,8 @@ impl<'b, B: BodySource> Feeder<'b, B> {
         }
     }
 
-    /// Reads what follows the closing delimiter, since the body may yet be cut. If that is long or
-    /// closes the form again, the delimiter was really part of the file, which must not be kept short.
+    /// Reads what follows the closing delimiter, since the body may yet be cut. If that is long or has another closing
+    /// delimiter, the first was really part of the file, so the upload is refused rather than stored truncated.
     async fn finish(mut self) -> Result<(), StoreError<B::Error>> {
         let mut epilogue = self.after_closing_delimiter(&self.recent).unwrap_or_default().to_vec();
         while epilogue.len() <= MAX_EPILOGUE {

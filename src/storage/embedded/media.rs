@@ -32,7 +32,7 @@ pub(super) fn type_by_name(name: &str) -> &'static str {
     mime_guess::from_path(name).first_raw().unwrap_or(BINARY)
 }
 
-/// The same, but never a type that could run if the bucket were ever served without our headers.
+/// Like `type_by_name`, but never a type that could run script if the bucket were served without our headers.
 pub(super) fn passive_type_by_name(name: &str) -> &'static str {
     Some(type_by_name(name)).filter(|named| is_passive(named)).unwrap_or(BINARY)
 }

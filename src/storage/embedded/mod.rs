@@ -50,7 +50,7 @@ pub(crate) enum Embedded {
 
 pub(crate) struct Request {
     pub head: Parts,
-    /// Of the body, if that was declared.
+    /// The length of the body, if it was declared.
     pub length: Option<u64>,
     /// For each call to a bucket.
     pub timeout: Duration,

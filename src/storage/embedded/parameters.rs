@@ -19,7 +19,7 @@ impl Value<'_> {
         self.unescaped(|_| true)
     }
 
-    /// Like [`Value::text`], but for the backslashes of a Windows path, which browsers do not escape.
+    /// Like [`Value::text`], but keeps the backslashes of a Windows path, which browsers do not escape.
     pub(super) fn path(self) -> Option<String> {
         self.unescaped(|byte| matches!(byte, b'"' | b'\\'))
     }
@@ -70,7 +70,7 @@ pub(super) fn all(mut header: &[u8]) -> impl Iterator<Item = (&[u8], Value<'_>)>
 
 fn split_value(text: &[u8]) -> (Value<'_>, &[u8]) {
     let Some(quoted) = text.strip_prefix(b"\"") else {
-        // It may hold spaces, unless what follows one is a parameter whose `;` is missing.
+        // A bare value may contain spaces, unless the text after a space is a parameter whose `;` is missing.
         let (first_word, after_word) = split_where(text, is_separator);
         return match split_where(after_word, |byte| matches!(byte, b';' | b'=')) {
             (_, [b'=', ..]) => (Value::Bare(first_word), after_word),

@@ -1,4 +1,4 @@
-//! The type and size of a picture, at a cost that its content cannot raise. Everything here blocks.
+//! The type and size of a picture, with bounded work whatever the file contains. Everything here blocks.
 
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 

@@ -53,12 +53,12 @@ impl Connection {
         }
     }
 
-    /// Readies it for the pool, and says whether it may go there.
+    /// Prepares the connection for the pool, and returns whether it may be pooled.
     pub(super) fn rest(&mut self) -> bool {
         if self.has_grown {
             self.release_buffer();
         }
-        // TLS may put off one read to give other tasks a turn, which must not be the one in `is_quiet`.
+        // TLS may skip one read to yield to other tasks. Use that up now, or the check before reuse could miss a close.
         if self.stream.socket().is_encrypted() { self.is_quiet() } else { self.input.is_empty() }
     }
 
@@ -67,7 +67,7 @@ impl Connection {
         if self.stream.is_silent() {
             return self.input.is_empty();
         }
-        // Outside tokio's budget, or "nothing to read" might only mean "not now".
+        // Read outside tokio's budget, or `Pending` might only mean that the budget is used up.
         let heard = poll_fn(|cx| Pin::new(&mut self.stream).poll_read(cx, &mut ReadBuf::new(&mut [0])));
         self.input.is_empty() && unconstrained(heard).now_or_never().is_none()
     }

@@ -21,7 +21,7 @@ pub(crate) enum StorageError {
 }
 
 impl StorageError {
-    /// Clients are not told what storage looks like.
+    /// The fault, status and message for the client. The message reveals nothing about storage.
     pub(crate) fn for_client(&self) -> (StorageFault, StatusCode, &'static str) {
         match self {
             StorageError::Unreachable(_) => {
@@ -40,7 +40,8 @@ impl StorageError {
         self.for_client().0
     }
 
-    /// Whether it is we who have run out of descriptors, ports or memory, as clients can make us.
+    /// Whether this process has run out of descriptors, ports or memory. Clients can cause that, and storage is not at
+    /// fault.
     pub(super) fn is_our_shortage(&self) -> bool {
         let shortages = [Errno::MFILE, Errno::NFILE, Errno::ADDRNOTAVAIL, Errno::NOBUFS, Errno::NOMEM];
         matches!(self, StorageError::Unreachable(error) if Errno::from_io_error(error).is_some_and(|it| shortages.contains(&it)))

@@ -13,15 +13,16 @@ use super::connection::Connection;
 use super::error::{ExchangeError, StorageError};
 use super::sender::{BodySource, Sender};
 
-/// Shorter than the second botocore waits before it sends the body regardless.
+/// How long to wait for storage's 100. Shorter than the second that botocore waits before it sends the body anyway.
 const CONTINUE_WAIT: Duration = Duration::from_millis(500);
 /// How long a cut body waits for the bytes it was charged for to go out.
 const CUT_WAIT: Duration = Duration::from_secs(1);
 /// The largest body that is kept so that it can be sent again.
 const REPLAY_SIZE: u64 = 32 * 1024;
-/// Storage that has waited this long for a body, all told, may have given up for that reason.
+/// Storage that has waited this long for a body, in total, may have given up for that reason.
 const SLOW_BODY: Duration = Duration::from_millis(500);
-/// After this long with a body this large, asking the kernel whether all of it has left costs next to nothing.
+/// Only an exchange this slow, with a body this large, asks the kernel whether the whole body has left. The cost is
+/// then negligible.
 const SLOW_EXCHANGE: Duration = Duration::from_millis(10);
 const LARGE_BODY: u64 = 64 * 1024;
 
@@ -35,11 +36,11 @@ pub(super) struct Exchange {
     pub uninvited: bool,
     /// Storage has sent something, so it has seen the request.
     pub heard: bool,
-    /// When it began, if its body may be more than storage's kernel takes unread.
+    /// When the attempt began, if the body may be too large for storage's kernel to buffer unread.
     pub large_since: Option<Instant>,
     /// No interim response so far has ruled out another request on the connection.
     pub keep_alive: bool,
-    /// If the connection allows it.
+    /// Whether the body may be spliced, if the connection is not encrypted.
     pub may_splice: bool,
 }
 
@@ -76,7 +77,7 @@ impl Exchange {
             _ if !may_repeat => None,
             (true, Some(length @ ..=REPLAY_SIZE)) => Some(length as usize),
             (false, Some(0)) => None,
-            // Safe for as long as no part of the body has moved.
+            // Any other request can be repeated only until the first part of its body is taken.
             _ => Some(0),
         };
         self.uninvited = source.awaits_continue() && !self.sender.has_whole_body();
@@ -153,7 +154,7 @@ impl Exchange {
         }
     }
 
-    /// Shows storage that the body ends here, and reads what it makes of that.
+    /// Half-closes to show storage that the body ends here, and reads the status that it answers with.
     async fn status_after_cut(&mut self, connection: &mut Connection) -> Result<StatusCode, StorageError> {
         // Fails only if storage has closed, and then its answer may still be there to read.
         let _ = connection.stream.socket().half_close();
@@ -165,14 +166,15 @@ impl Exchange {
         }
     }
 
-    /// Prepares for another attempt, if `error` is a connection that closed at no cost to us.
+    /// Prepares for another attempt. Possible only if storage closed without sending anything and the request is still
+    /// kept.
     pub(super) fn rewind(&mut self, error: &StorageError) -> bool {
         !self.heard && !matches!(error, StorageError::TimedOut) && self.sender.rewind()
     }
 
-    /// Whether storage is known to have read the whole request, so that none of it can pass for the
-    /// next one. That we have written it proves nothing: servers refuse a body, and ignore one on a
-    /// method that needs none, without reading it.
+    /// Whether storage is known to have read the whole request, so that no leftover bytes can be parsed as the next
+    /// one. Having written it proves nothing: servers refuse a body, or ignore one on a method that needs none, without
+    /// reading it.
     pub(super) fn request_was_read(&self, status: StatusCode, connection: &Connection) -> bool {
         let needs_body = !matches!(self.method, Method::GET | Method::HEAD | Method::DELETE | Method::OPTIONS);
         let accepted = status.is_success() && needs_body && !self.uninvited;
@@ -187,15 +189,15 @@ impl Exchange {
         self.sender.finished_at.is_some() && !self.sender.write_failed && connection.stream.socket().flush_batched()
     }
 
-    /// Whether storage has already waited long enough for the body to have tired of it.
+    /// Whether storage has waited for the body for so long that it may have given up.
     pub(super) fn has_kept_storage_waiting(&self) -> bool {
         !self.sender.has_whole_body() && self.sender.starved_for() >= SLOW_BODY
     }
 
-    /// After storage has failed: whether it may have tired of waiting for that body.
+    /// After storage has failed: whether it may have given up because the body came too slowly.
     ///
-    /// A source that has hardly made it wait so far gets the rest of [`SLOW_BODY`] to come up with
-    /// its next part, which is thrown away. So a moment's gap in a fast upload does not count.
+    /// A source that has caused little waiting so far gets the rest of [`SLOW_BODY`] to produce its next part, which is
+    /// discarded. So a brief gap in a fast upload does not count.
     pub(super) async fn starved_storage<S: BodySource>(
         &self,
         connection: &Connection,

@@ -16,8 +16,8 @@ use crate::net::BodyPart;
 use crate::storage::HttpTarget;
 use crate::storage::target::TargetError;
 
-/// Firewalls in front of identity providers refuse a request without one. It has no version, so that
-/// every instance of a fleet knows the others' calls by it.
+/// The `User-Agent`. Firewalls in front of identity providers refuse a request without one. It has no version, so that
+/// every instance of a fleet recognises the others' calls.
 const AGENT: &str = "bytegate-login";
 
 #[derive(Debug, thiserror::Error)]

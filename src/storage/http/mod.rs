@@ -41,7 +41,7 @@ pub(crate) struct Request {
     exchange: Exchange,
     /// `Some` if its connection must not be shared with other clients.
     pinned: Option<Rc<Pool>>,
-    /// Another node could take it, so it is worth keeping on a new connection too.
+    /// Another node could take the request, so it is kept for a replay even on a new connection.
     has_next_node: bool,
 }
 
@@ -59,7 +59,7 @@ pub(crate) struct Outcome<E> {
 #[derive(Clone, Copy)]
 enum Unsent {
     NoConnection,
-    /// A new connection closed without a word, and the request may be repeated.
+    /// A new connection closed before storage sent anything, and the request may be repeated.
     Closed,
 }
 
@@ -116,7 +116,8 @@ impl HttpStorage {
             };
             match exchange.attempt(&mut connection, reused || request.has_next_node, source).await {
                 Err(ExchangeError::Storage(error)) if exchange.rewind(&error) => {
-                    // That a kept connection has closed says nothing of the server. A new one will tell.
+                    // A pooled connection may just have been stale, so retry on a new one. Only a new one's close
+                    // counts.
                     if !reused {
                         let starved = exchange.has_kept_storage_waiting();
                         return Outcome { starved, ..Outcome::unsent(error, Unsent::Closed) };
@@ -144,7 +145,7 @@ impl HttpStorage {
         connection: Box<Connection>,
     ) -> Response<StorageBody> {
         let exchange = &mut request.exchange;
-        // A login takes several rounds on one connection, so storage that asks for one must read each.
+        // An NTLM or Negotiate login takes several rounds on one connection, so storage must have read the request.
         let challenged = request.pinned.is_some()
             && head.status == StatusCode::UNAUTHORIZED
             && !exchange.uninvited

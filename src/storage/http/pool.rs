@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::connection::Connection;
 use crate::storage::HttpTarget;
 
-/// S3 and Node close theirs after about five seconds, and we want to be first.
+/// S3 and Node close idle connections after about five seconds. Closing first avoids reusing one as it closes.
 const IDLE_TIME: Duration = Duration::from_secs(3);
 const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 const MOST_IDLE: usize = 1024;
@@ -22,7 +22,7 @@ pub(super) struct Pool {
     idle: RefCell<VecDeque<(Box<Connection>, Instant)>>,
     /// Its connections hold a login, so they are kept for as long as their client stays.
     pinned: bool,
-    /// When a request last came for a pinned connection. Among several nodes, its client stays with the latest.
+    /// When a request last asked for a pinned connection. With several nodes, the client stays with the latest used.
     last_used: Cell<Option<Instant>>,
     sweeping: Cell<bool>,
 }
@@ -91,8 +91,8 @@ impl PinnedPools {
     }
 }
 
-/// Whether a credential or a challenge is of a scheme that logs in the connection: the server then
-/// takes every request on it for the same user's (RFC 4559).
+/// Whether a credential or a challenge uses a scheme that authenticates the connection: the server then treats every
+/// request on it as the same user's (RFC 4559).
 pub(crate) fn logs_connection_in(value: &HeaderValue) -> bool {
     let value = value.as_bytes().trim_ascii_start();
     let starts_with =

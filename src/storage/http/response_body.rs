@@ -76,7 +76,7 @@ impl StorageBody {
             if sender.poll_send(connection, source, cx)?.is_pending() {
                 return sender.poll_timeout(connection, self.timeout, cx).map(|error| Err(error.into()));
             }
-            // A small last write may still be waiting its turn.
+            // A small last write may still be in the thread's write batch.
             if !sender.write_failed && !connection.stream.socket().flush_batched() {
                 return Poll::Pending;
             }

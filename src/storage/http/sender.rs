@@ -16,7 +16,8 @@ use super::connection::Connection;
 use super::error::{ExchangeError, StorageError};
 use crate::net::{BodyPart, SpliceBuffer};
 
-/// Backpressure is not a stall, even where storage is expected to answer quickly.
+/// The least timeout for a blocked write, so that a short `timeouts.response` does not mistake backpressure for a
+/// stall.
 const SHORTEST_WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 /// What one vectored write is given.
 const WRITE_SIZE: usize = 256 * 1024;
@@ -86,8 +87,8 @@ impl Sender {
         self.size += self.head.len();
     }
 
-    /// Hands the rest of the work on, for after the response's head. Splicing cannot begin then: it
-    /// would replace the hyper connection that is writing that response.
+    /// Moves the sender out, to go on after the response's head. Splicing cannot begin then: it would replace the hyper
+    /// connection that is writing that response.
     pub(super) fn take(&mut self) -> Self {
         Self { may_splice: false, replay_room: None, ..std::mem::take(self) }
     }
@@ -99,7 +100,7 @@ impl Sender {
         self.write_failed = false;
         let can_rewind = self.replay_room.take().is_some();
         if can_rewind {
-            // While the next connection is made no storage waits, and earlier gaps cannot be why that one fails.
+            // Storage is not waiting while we reconnect, and earlier gaps cannot make the next connection fail.
             self.end_starvation();
             self.longest_gap = Duration::ZERO;
         }
@@ -128,7 +129,7 @@ impl Sender {
             return self.poll_write(connection, cx).map(Ok);
         }
         loop {
-            // Before the first write too, so that a small body shares a packet with its head.
+            // The source is polled before the first write too, so that a small body shares a packet with its head.
             let has_room = self.spliced.is_none() && (self.written == 0 || self.written == self.size);
             let before = self.size;
             let starved = has_room && !self.write_failed && self.poll_source(source, cx)?.is_pending();
@@ -223,8 +224,8 @@ impl Sender {
         Poll::Ready(Ok(()))
     }
 
-    /// Ready when storage has for too long neither taken nor said anything. While it is the source
-    /// that is waited for, the source keeps the time.
+    /// Ready when storage has neither read nor sent anything for too long. While the sender waits for the source, the
+    /// source's own timeout applies instead.
     pub(super) fn poll_timeout(
         &self,
         connection: &mut Connection,

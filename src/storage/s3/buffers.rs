@@ -1,11 +1,11 @@
 //! Who may have how much of `buffer_limit`, the memory for the parts of all workers' uploads.
 //!
-//! A part takes room a block at a time, so a slow or small upload holds little. If that were all, many
-//! half-filled parts could use up the room and wait for each other for ever. So a quarter of it is given
-//! out only in whole parts, and an upload that gets one can fill its part and send it.
+//! A part takes memory a block at a time, so a slow or small upload holds little. On its own that could deadlock, with
+//! many half-filled parts using up the memory. So a quarter of it is given out only in whole parts, and an upload that
+//! gets one can always fill its part and send it.
 //!
-//! Beyond one part's worth, a client gets more only while it holds less than is free. So one client can
-//! take half, a second a quarter, and their stalled uploads do not stop everyone's.
+//! Beyond one part's worth, a client gets more only while it holds less than is free. So one client can take half, a
+//! second a quarter, and their stalled uploads do not stop everyone's.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -67,14 +67,14 @@ impl Room {
         self.buffers.room_for(&self.client)
     }
 
-    /// Its part needs no more bytes, so only storage decides when it is given back.
+    /// Notes that the part needs no more bytes, so freeing its memory now depends only on storage.
     pub(super) fn mark_complete(&mut self) {
         if !std::mem::replace(&mut self.is_complete, true) {
             *self.buffers.accounts.lock().complete.entry(self.client.clone()).or_default() += 1;
         }
     }
 
-    /// Whether its client will give some room back without sending another byte.
+    /// Whether the same client has a complete part, whose memory will be freed without it sending another byte.
     pub(super) fn is_due(&self) -> bool {
         self.buffers.accounts.lock().complete.contains_key(&self.client)
     }
@@ -83,7 +83,7 @@ impl Room {
     pub(super) async fn grow(&mut self) {
         let buffers = self.buffers.clone();
         while self.amount.whole_parts == 0 {
-            // Made first, so that it also hears of room that is freed during the check.
+            // Created before the check, so that memory freed during the check still wakes us.
             let freed = buffers.freed.notified();
             if self.try_to_grow() {
                 return;

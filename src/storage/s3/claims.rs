@@ -22,7 +22,7 @@ struct Contest {
     ended: Endings,
 }
 
-/// How many turns have ended with the object there, and how many without knowing.
+/// How many turns have ended with the object in place, and how many with an unknown result.
 #[derive(Clone, Copy, Default)]
 struct Endings {
     taken: u64,
@@ -46,7 +46,7 @@ impl Claims {
     }
 }
 
-/// One upload's interest in a key, from before it looks whether that is free.
+/// One upload's claim on a key, made before it checks whether the key is free.
 pub(crate) struct Claim {
     claims: Claims,
     key: Key,

@@ -18,7 +18,7 @@ use super::{Key, S3Bucket, S3Target, signing};
 use crate::storage::date::date;
 use crate::storage::http::{ExchangeError, HttpStorage, StorageBody};
 
-/// Before the second and the third try. Each is cut by up to half, so that clients do not return together.
+/// The pauses before the second and the third try. Each is cut by up to half at random, to spread out retries.
 const PAUSES: [Duration; 2] = [Duration::from_millis(200), Duration::from_millis(1000)];
 const LARGEST_DOCUMENT: usize = 256 * 1024;
 

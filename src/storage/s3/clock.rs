@@ -26,8 +26,8 @@ impl Clock {
         }
     }
 
-    /// Storage has refused a request that was signed by `used`, a past result of [`Clock::at`] for `now`,
-    /// and has given its own time. Returns how far ours is off, if a new signature would be better.
+    /// Called when storage has refused a request and reported its own time, `theirs`. `used` is what we took storage's
+    /// time to be at `now`. If they differ too much, adopts storage's time and returns how far the system clock is off.
     pub(super) fn correct(&self, now: SystemTime, used: SystemTime, theirs: SystemTime) -> Option<Duration> {
         if distance(used, theirs) <= TOLERANCE || theirs > UNIX_EPOCH + LATEST {
             return None;

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::sts::{Lease, StsError, WebIdentity};
 
 const RENEWAL_MARGIN: Duration = Duration::from_secs(300);
-/// After a failure, while the old keys still serve and when there are none.
+/// The pauses after a failed renewal: while the old keys are still valid, and when there are none.
 const PAUSE_WITH_KEYS: Duration = Duration::from_secs(10);
 const PAUSE_WITHOUT_KEYS: Duration = Duration::from_secs(1);
 /// STS gives at most 12 hours and MinIO a year.
@@ -119,7 +119,7 @@ impl State {
                 *self = Self { current: Some(Current { keys, renew_at, expires_at: now + lifetime }), failure: None };
             }
             Err(error) => {
-                // Otherwise a request fails, and that is logged.
+                // Without valid keys the request fails and is logged, so only the other case needs a warning.
                 if self.current.as_ref().is_some_and(|current| now < current.expires_at) {
                     tracing::warn!("storage's keys will soon expire, and were not renewed: {error}");
                 }

@@ -18,16 +18,16 @@ pub(crate) struct S3Error {
     pub effect: Effect,
 }
 
-/// What a write that failed may have done all the same, from the least to the most.
+/// Whether a failed write may have created the object anyway, from least to most likely.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Effect {
     None,
-    /// Storage has answered, so a look at the object tells.
+    /// Storage has answered, so a `HeadObject` shows whether the object was created.
     VisibleIfAny,
-    /// Its answer was lost on the way, perhaps before it had finished.
+    /// Storage's answer was lost, and storage may still be working on the write.
     Unknown,
-    /// It timed out, and a look at the object has not ruled it out: MinIO holds both up while it has the
-    /// key locked. Or there is an object that is nobody else's.
+    /// The write timed out and a `HeadObject` has not ruled it out (MinIO delays both while the key is locked), or an
+    /// object exists that has no other upload's mark.
     Likely,
 }
 
@@ -79,7 +79,7 @@ impl Failure {
         !self.is_passing() && matches!(self, Failure::Refused(refused) if (300..500).contains(&refused.status.as_u16()))
     }
 
-    /// If storage has been sent the whole request.
+    /// What the write may have done, given that storage was sent the whole request.
     pub(super) fn effect(&self) -> Effect {
         match self {
             Failure::Connection(StorageError::TimedOut) => Effect::Likely,

@@ -13,7 +13,7 @@ use super::{CallError, Effect, Failure, Key, Meaning, S3Client, S3Error};
 use crate::storage::date::date;
 use crate::storage::http::StorageBody;
 
-/// A random mark on each object, by which a write whose reply was lost knows its own work.
+/// A random mark on each object, by which a write whose reply was lost can recognise its own object.
 const UPLOAD_MARK: HeaderName = HeaderName::from_static("x-amz-meta-bytegate-upload");
 
 pub(crate) struct ObjectInfo {
@@ -77,7 +77,7 @@ impl S3Client {
         Ok(found)
     }
 
-    /// For before a write, which finds out for itself if there is no bucket.
+    /// Like `head`, but does not check that the bucket exists: the write that follows will show that.
     pub(crate) async fn exists(&self, key: &Key) -> Result<bool, S3Error> {
         Ok(self.head_or_cause(key).await?.is_some())
     }
@@ -183,7 +183,7 @@ impl S3Client {
                 Ok(Some(ObjectInfo { mark: None, .. })) => error.effect = Effect::Likely,
                 Ok(_) if error.effect == Effect::VisibleIfAny => error.effect = Effect::None,
                 Ok(_) => error.effect = Effect::Unknown,
-                // The key was most likely taken by our own earlier try, so this is no conflict to tell a client of.
+                // Our own earlier try most likely took the key, so the client must not be told of a conflict.
                 Err(_) if error.means(Meaning::Taken) && error.effect >= Effect::Unknown => {
                     let failure =
                         Failure::Unexpected("the reply was lost, and HeadObject did not say whose the object is");

@@ -30,7 +30,7 @@ pub(crate) struct Buffered<'a> {
 }
 
 impl<'a> Buffered<'a> {
-    /// Left out of the signature, which would cost a pass over every byte.
+    /// A file's bytes. They are left out of the signature, since hashing would cost a pass over every byte.
     pub(crate) fn file(blocks: &'a [Bytes]) -> Self {
         Self { blocks, next: 0, signed: false }
     }

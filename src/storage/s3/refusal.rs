@@ -41,7 +41,7 @@ pub(crate) enum Meaning {
     BadName,
     TooLarge,
     Full,
-    /// It tired of waiting for the body.
+    /// Storage timed out waiting for the body.
     BodyTooSlow,
     SlowDown,
     ServerError,

@@ -68,7 +68,7 @@ impl WebIdentity {
                 _ => StsError::Refused(server, refused),
             });
         }
-        // By STS's own clock, in case ours is off.
+        // The keys' lifetime is measured by STS's own clock, in case ours is off.
         lease(&body, date(&head.headers, DATE).unwrap_or_else(SystemTime::now)).ok_or(StsError::NoKeys(server))
     }
 

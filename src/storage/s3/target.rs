@@ -48,7 +48,7 @@ impl From<TargetError> for EndpointError {
 pub(crate) struct Endpoint {
     /// As configured.
     pub service: HttpTarget,
-    /// The same, or with the bucket's name before the host's.
+    /// The host to connect to: `service`, with the bucket's name in front unless `path_style` is set.
     pub(super) server: HttpTarget,
     /// What comes before a key in a request's path.
     root: String,

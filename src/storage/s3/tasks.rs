@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use tokio::task::{JoinError, JoinHandle};
 
-/// For each worker. Each holds a socket that `limits.connections` does not count.
+/// The most running tasks per worker for `see_through`. Each holds a socket that `limits.connections` does not count.
 const MOST_SEEN_THROUGH: usize = 512;
 
 thread_local! {

@@ -40,7 +40,7 @@ impl Document {
         }
     }
 
-    /// Such a text, if it is a short name that is safe to log.
+    /// Like `Document::text`, but only if the text is a short name that is safe to log.
     pub(super) fn word(&self, name: &str) -> Option<String> {
         self.text(name).filter(|text| is_word(text))
     }

@@ -1,4 +1,4 @@
-//! A bucket's failures in our own words. The details go to the operator, and none of storage's text to a client.
+//! Turns a bucket's failures into our own messages. The details are logged, and a client never sees storage's text.
 
 use std::fmt::Display;
 
@@ -19,7 +19,7 @@ impl<T, E: Into<S3Error>> OrReject<T> for Result<T, E> {
     }
 }
 
-/// For the write that makes a file visible.
+/// The rejection for a failure of the write that makes a file visible.
 pub(super) fn failed_write(bucket: &S3Bucket, error: &S3Error) -> Rejection {
     rejection(bucket, error, error.starved || error.effect == Effect::Likely)
 }

@@ -11,8 +11,8 @@ use crate::storage::embedded::StoreError;
 use crate::storage::http::BodySource;
 use crate::storage::s3::{Claim, Lost, Turn};
 
-/// MinIO locks a key while it is being streamed to. So the upload whose turn it is may be waiting for
-/// this one, which then has to give way.
+/// The longest wait for the turn. MinIO locks a key while it is being streamed to, so the upload that has the turn may
+/// be waiting for this one, which must then give up.
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
 pub(super) struct LastPartInTurn<'a, B> {

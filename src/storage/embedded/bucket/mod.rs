@@ -24,7 +24,7 @@ const UNCHECKED: &str = "storage would not say that a name is free; give the key
 
 pub(super) struct Bucket<'a> {
     pub client: S3Client,
-    /// Whose share of the buffers an upload takes.
+    /// The client whose share of the buffers an upload uses.
     pub uploader: &'a str,
     pub shares_connection: bool,
 }
@@ -36,8 +36,8 @@ pub(super) struct Object {
     content: Option<StorageBody>,
 }
 
-/// The object that holds the file at `address`. No such object is a record: not ours, nor of another
-/// store whose prefix continues this one's.
+/// The key of the file at `address`. Refuses a path that could name a record, of this store or of another whose prefix
+/// extends this one's.
 fn key(target: &S3Target, address: &Address) -> Result<Key, Rejection> {
     let path = format!("{}/{}", address.bucket(), address.name());
     if path.to_ascii_lowercase().replace('\\', "/").contains(&format!("{PRIVATE_FOLDER}/")) {
@@ -128,7 +128,7 @@ impl FormFile for UploadedForm {
     async fn publish(self, fields: Fields) -> Result<Record, Rejection> {
         let (_, sample, unpublished) = self.writer.finish().await?;
         let record = Record::new(self.id, self.bucket, fields, &sample);
-        // Seen through even if the client leaves, so that no record stays without its file.
+        // Runs to the end even if the client leaves, so that no record is left without its file.
         let publishing = s3::see_through(async move {
             records::create(&self.client, &record).await?;
             match unpublished.publish().await {

@@ -50,7 +50,7 @@ pub(super) async fn send<B: BodySource>(
     Ok((size, published.map_err(|error| failed_write(bucket.client.bucket(), &error))?))
 }
 
-/// A copy, since each piece of a body may keep a whole read buffer alive.
+/// Copies the body, since each piece of it may keep a whole read buffer alive.
 async fn read_all<B: BodySource>(body: &mut B) -> Result<Bytes, StoreError<B::Error>> {
     let mut content = Vec::new();
     while let Some(data) = next_data(body).await? {

@@ -19,7 +19,7 @@ struct Versioned<'a> {
     record: &'a Record,
 }
 
-/// A record that was copied from a directory has none.
+/// A record's format number. A record that was copied from a directory has none.
 #[derive(Deserialize)]
 struct Format {
     format: Option<u64>,

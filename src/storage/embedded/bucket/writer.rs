@@ -16,12 +16,12 @@ use crate::storage::embedded::Rejection;
 use crate::storage::embedded::media::Sample;
 use crate::storage::s3::{self, Buffered, MOST_PARTS, MultipartUpload, NewObject, Part, S3Client, S3Error};
 
-/// How long the part being sent may go on once its upload is dropped. One that storage is still
-/// writing could outlast the abort.
+/// How long the part being sent may go on once its upload is dropped. A part that storage is still writing when the
+/// abort arrives could be left behind.
 const GRACE: Duration = Duration::from_secs(1);
 
-/// HTTP/2 uploads that wait for memory fill their connection's window, which stops those on it that have
-/// memory from ever freeing it. So they give way after this long, unless storage is what they wait for.
+/// How long an HTTP/2 upload waits for memory. While it waits it fills the connection's window, which blocks the other
+/// uploads on that connection from finishing and freeing theirs. Does not apply while storage is the delay.
 const SHARED_CONNECTION_WAIT: Duration = Duration::from_secs(2);
 
 /// An upload under way. Dropping it aborts its parts.
@@ -77,7 +77,7 @@ impl Writer {
         self.check_size(self.size)?;
         let mut rest = self.part.fill(data);
         while !rest.is_empty() {
-            // Only now, when more follows: a file of exactly one part needs no multipart upload.
+            // A full part is sent only once more data follows: a file of exactly one part needs no multipart upload.
             if self.part.is_full() {
                 self.send_part().await?;
             }
@@ -90,7 +90,7 @@ impl Writer {
     async fn wait_for_room(&mut self) -> Result<(), Rejection> {
         let deadline = Instant::now() + self.client.timeout;
         while timeout(SHARED_CONNECTION_WAIT.min(self.client.timeout), self.part.grow()).await.is_err() {
-            // Its own part has timeouts of its own, and frees enough for the next.
+            // Keep waiting while our previous part is being sent: that has its own timeouts, and frees enough memory.
             let is_sending = self.sending.as_ref().is_some_and(|sending| !sending.task.is_finished());
             let blocks_others = self.shares_connection && !self.part.expects_room();
             if !is_sending && (blocks_others || Instant::now() >= deadline) {
@@ -112,7 +112,7 @@ impl Writer {
         let (client, object) = (self.client.clone(), self.object.clone());
         let (wanted, dropped) = oneshot::channel();
         let task = s3::spawn(async move {
-            // Never given up, or nobody would learn the id by which to abort.
+            // Creating the upload is never cancelled, or we would not learn the id that is needed to abort it.
             let mut upload = match upload {
                 Some(upload) => upload,
                 None => MultipartUpload::create(client, object).await?,

@@ -45,12 +45,12 @@ pub(super) fn load(directory: &Directory, id: u64) -> io::Result<Option<Record>>
         .map_err(|error| io::Error::other(format!("{} is damaged: {error}", path.display())))
 }
 
-/// Given the `leftover` of a crash, removes the record it stands for if the file never followed.
+/// Given the `leftover` of a crash, removes the record that it stands for if the file was never published.
 pub(super) fn withdraw_if_orphaned(directory: &Directory, leftover: &Path) -> io::Result<()> {
     if !leftover.to_string_lossy().ends_with(PENDING_SUFFIX) {
         return Ok(());
     }
-    // One that is only half written was never published.
+    // A record that does not parse was only half written, so it was never published.
     let json = fs::read(leftover)?;
     let Ok(record) = serde_json::from_slice::<Record>(&json) else { return Ok(()) };
     let path = directory.record_path(record.data.id);

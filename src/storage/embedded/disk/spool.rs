@@ -72,7 +72,7 @@ impl Spool {
         let awaited = Arc::new(());
         let witness = Arc::downgrade(&awaited);
         on_disk(move || {
-            // Removed right here, so that nothing is left by the time the client is answered.
+            // The closure takes the file, so that its temporary name is gone before the client is answered.
             let file = Arc::into_inner(self.file).and_then(|mut incoming| incoming.0.take());
             let file = file.expect("no write is running");
             file.as_file().write_all(&self.gathered)?;
@@ -93,7 +93,7 @@ impl Spool {
     }
 }
 
-/// Removing a large file takes time, so that too is kept off the worker.
+/// The incoming file. Removing a large file takes time, so dropping this does it on a blocking thread.
 struct Incoming(Option<NamedTempFile>);
 
 impl Incoming {

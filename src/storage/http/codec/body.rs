@@ -6,7 +6,7 @@ use httparse::Error;
 
 use super::{CodecError, MAX_FIELDS, MAX_HEAD_SIZE, parse_number};
 
-/// With its extensions, which are dropped.
+/// The longest chunk size line, including its extensions, which are dropped.
 const MAX_SIZE_LINE: usize = 4096;
 /// Less than this is copied, so that a few bytes in some queue do not keep a whole read buffer alive.
 const SMALL_DATA: usize = 1024;

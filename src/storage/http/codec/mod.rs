@@ -40,7 +40,7 @@ fn elements(value: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     value.split(|&byte| byte == b',').map(<[u8]>::trim_ascii)
 }
 
-/// Digits only: no sign, no spaces, and not none.
+/// Accepts one or more digits and nothing else: no sign and no spaces.
 fn parse_number(digits: &[u8], radix: u32) -> Option<u64> {
     let push = |sum: u64, &byte| sum.checked_mul(radix.into())?.checked_add(char::from(byte).to_digit(radix)?.into());
     digits.iter().try_fold(0, push).filter(|_| !digits.is_empty())

@@ -118,7 +118,7 @@ impl RequestHead {
     }
 }
 
-/// Frames one body. A chunked one is ended only by [`BodyEncoder::end`], so one that is cut looks cut.
+/// Frames one body. Only [`BodyEncoder::end`] writes the last chunk, so storage can tell that a cut body is incomplete.
 #[derive(Default)]
 pub(crate) struct BodyEncoder {
     /// `None` while a chunked body goes on.

@@ -18,7 +18,7 @@ pub(super) async fn check(storage: &HttpStorage, state: State) -> Result<(), Che
     if state == State::Unreachable {
         return Ok(());
     }
-    // It is about the server as a whole, so it needs no path, site or login that we could get wrong.
+    // `OPTIONS *` addresses the server as a whole, so it needs no path, site or login that we could get wrong.
     let (mut head, ()) = http::Request::new(()).into_parts();
     (head.method, head.uri) = (Method::OPTIONS, Uri::from_static("*"));
     let mut request = storage.prepare(&mut head, Some(0), None, ANSWER_TIME, |_| {});

@@ -20,7 +20,7 @@ pub(crate) struct NodeClient {
     set: Arc<NodeSet>,
     /// In the order of the set's nodes.
     storages: Vec<Rc<HttpStorage>>,
-    /// A body that has begun to wait for splicing could not go on to a node with TLS.
+    /// False if any node uses TLS, because a body that is already set up for splicing could not fail over to it.
     may_splice: bool,
 }
 
@@ -45,7 +45,8 @@ impl NodeClient {
         self.storages[node].target()
     }
 
-    /// Like [`HttpStorage::prepare`], for a client that has the pools `pinned` and perhaps now `logs_in`.
+    /// Like [`HttpStorage::prepare`]. `pinned` is the client's own pools, and `logs_in` is true if this request
+    /// authenticates its connection.
     pub(crate) fn prepare(
         &self,
         head: &mut Parts,
@@ -66,7 +67,8 @@ impl NodeClient {
         NodeRequest { request: Request { exchange, pinned: None, has_next_node: true }, common, needs_host, pinned }
     }
 
-    /// Like [`HttpStorage::send`], and says which node had the request last. Each gets its own `fields`.
+    /// Like [`HttpStorage::send`], and also returns the index of the last node tried. `fields` gives each node's
+    /// headers.
     pub(crate) async fn send<S: BodySource>(
         &self,
         NodeRequest { request, common, needs_host, pinned }: &mut NodeRequest,
@@ -89,7 +91,8 @@ impl NodeClient {
             request.has_next_node = tried.len() < self.storages.len();
 
             let mut outcome = storage.send(request, source).await;
-            // Or a client could stall every live node, and be refunded because the last one is dead.
+            // Starvation carries over, or a client could stall every live node and be refunded because the last is
+            // dead.
             starved |= outcome.starved;
             outcome.starved |= starved && outcome.unsent.is_some();
             let now = Instant::now();
@@ -112,7 +115,7 @@ impl NodeClient {
         }
     }
 
-    /// Also starts the checks that are due, for which the request does not wait.
+    /// Picks the next node. Also starts the health checks that are due, which the request does not wait for.
     fn choose(&self, tried: &[usize], home: Option<usize>) -> Option<Attempt> {
         let mut due = Vec::new();
         let attempt = self.set.choose(tried, home, Instant::now(), |check| due.push(check));

@@ -1,15 +1,15 @@
 //! What is known of one node, given `now`. No I/O.
 //!
-//! Only what no client can bring about puts a node down: a connection that cannot be made, or a request of
-//! our own that gets no answer. A client's request that fails is at most a reason to send one.
+//! A node is marked down only for failures that no client can cause: a connection that cannot be made, or a check of
+//! our own that gets no answer. A client's failed request can at most trigger such a check.
 
 use std::time::{Duration, Instant};
 
 /// Between the checks of a node that is down. The last is repeated.
 const PAUSES: [Duration; 3] = [Duration::from_secs(1), Duration::from_secs(2), Duration::from_secs(4)];
-/// So that clients cannot have a node checked at their own pace.
+/// The shortest time between two checks, so that clients cannot make us flood a node with them.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// How long a row of failures weighs on a node after its last.
+/// How long after the last of its consecutive failures a node is still penalised for them.
 const FAILURE_WEIGHT_TIME: Duration = Duration::from_secs(1);
 
 /// Best first.
@@ -17,11 +17,11 @@ const FAILURE_WEIGHT_TIME: Duration = Duration::from_secs(1);
 pub(super) enum State {
     #[default]
     Up,
-    /// It has left a request unanswered, and is yet to pass a check.
+    /// The node has left a request unanswered, and has yet to pass a check.
     Suspect,
-    /// Down, but a request that tries it loses nothing.
+    /// Down: it accepts no connections. Trying it is harmless, since the request can go on to another node.
     Unreachable,
-    /// Down, though it takes connections.
+    /// Down: it accepts connections but does not answer.
     Silent,
 }
 
@@ -31,7 +31,7 @@ impl State {
     }
 }
 
-/// How a node stood when something was begun with it, by which old news is known.
+/// A node's counts when a request or a check began, used to recognise a result that is out of date.
 #[derive(Clone, Copy)]
 pub(super) struct Seen {
     /// How often it has gone down or come back.
@@ -61,7 +61,8 @@ impl Health {
         Seen { changes: self.changes, answers: self.answers }
     }
 
-    /// What is added to its requests in flight. A node that fails fast has the fewest, and would get them all.
+    /// The penalty added to the node's requests in flight. Without it, a node that fails fast would have the fewest and
+    /// attract all requests.
     pub(super) fn weight(&self, now: Instant) -> u64 {
         let is_recent = self.failed_at.is_some_and(|at| now < at + FAILURE_WEIGHT_TIME);
         if is_recent { self.failures_in_a_row.saturating_sub(1).into() } else { 0 }
@@ -74,7 +75,7 @@ impl Health {
         self.failures_in_a_row
     }
 
-    /// Returns whether there were any.
+    /// Resets the count of consecutive failures, and returns whether there were any.
     pub(super) fn forget_failures(&mut self) -> bool {
         std::mem::take(&mut self.failures_in_a_row) > 0
     }
@@ -89,18 +90,19 @@ impl Health {
         }
     }
 
-    /// Returns whether that brings it back. A node that is shutting down still answers the requests it had.
+    /// Returns whether the node is back up. An answer to a request from before it went down does not count, because a
+    /// node that is shutting down still answers those.
     pub(super) fn record_answer(&mut self, seen: Seen) -> bool {
         self.answers += 1;
         self.restore(seen)
     }
 
-    /// Returns whether that puts it down.
+    /// Returns whether the node has just gone down.
     pub(super) fn record_unreachable(&mut self, seen: Seen, now: Instant) -> bool {
         self.put_down(State::Unreachable, seen, now)
     }
 
-    /// Whether the caller is to check it now, and then call one of the three methods below.
+    /// Whether the caller is to check the node now, and then call `end_check`, `pass_check` or `fail_check`.
     pub(super) fn begin_check(&mut self, now: Instant) -> bool {
         let is_due = self.state != State::Up && !self.is_being_checked && self.may_be_checked(now);
         self.is_being_checked |= is_due;
@@ -113,13 +115,13 @@ impl Health {
         self.next_check = Some(now + CHECK_INTERVAL);
     }
 
-    /// Returns whether that brings it back.
+    /// Returns whether the node has just come back up.
     pub(super) fn pass_check(&mut self, seen: Seen, now: Instant) -> bool {
         self.end_check(now);
         self.restore(seen)
     }
 
-    /// Returns whether that puts it down.
+    /// Returns whether the node has just gone down.
     pub(super) fn fail_check(&mut self, found: State, seen: Seen, now: Instant) -> bool {
         self.end_check(now);
         if self.state.is_down() {
@@ -128,7 +130,7 @@ impl Health {
             self.next_check = Some(now + PAUSES[self.failed_checks]);
             return false;
         }
-        // A node that serves clients is not silent, whatever it makes of our request.
+        // A node that has answered clients meanwhile is not silent, even if it ignores `OPTIONS *`.
         (found == State::Unreachable || !self.has_answered_since(seen)) && self.put_down(found, seen, now)
     }
 

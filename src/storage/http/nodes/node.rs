@@ -48,7 +48,7 @@ impl Counts {
         } += 1;
     }
 
-    /// By cause, as it stands in metrics.
+    /// The failures by cause, under their labels in the metrics.
     pub(crate) fn failures(&self) -> [(&'static str, u64); 4] {
         [
             ("connect", self.unreachable),
@@ -82,7 +82,7 @@ impl Node {
 
     pub(super) fn record_unreachable(&self, error: &StorageError, seen: Seen, now: Instant) {
         if error.is_our_shortage() {
-            // Another node may serve the request, and then nothing else would tell.
+            // Logged here, because if another node serves the request, nothing else reports the shortage.
             if self.warnings.allows("shortage") {
                 tracing::warn!("storage node {} is passed over for a cause on this machine: {error}", self.target);
             }

@@ -10,13 +10,13 @@ use super::node::Node;
 use crate::storage::http::error::StorageError;
 use crate::storage::{HttpTargets, StorageFault};
 
-/// A client that leaves sooner has not waited long enough to say anything of the node.
+/// If a client leaves sooner than this, its unanswered request does not make the node suspect.
 const NOTABLE_WAIT: Duration = Duration::from_millis(500);
 
 pub(crate) struct NodeSet {
     pub(super) targets: HttpTargets,
     pub(super) nodes: Vec<Arc<Node>>,
-    /// Who wins a tie. Locked for a whole choice, so that two workers do not both see one node as the idlest.
+    /// The node that wins the next tie. Locked for a whole choice, so that two workers do not both pick the idlest.
     turn: Mutex<usize>,
 }
 
@@ -41,7 +41,8 @@ impl NodeSet {
         &self.nodes
     }
 
-    /// Takes the best node that has not been `tried`, which is `home` unless that is down. `None` if all have been.
+    /// Takes the best node that has not been `tried`; `None` if all have been. `home`, the node that the client's
+    /// connection is logged in to, is preferred unless it is down.
     pub(super) fn choose(
         self: &Arc<Self>,
         tried: &[usize],
@@ -83,7 +84,7 @@ pub(in crate::storage::http) struct Attempt {
 enum Stage {
     WaitingSince(Instant),
     Answered,
-    /// Nothing more is to be learnt from it.
+    /// The attempt's outcome has been recorded.
     Over,
 }
 
@@ -106,7 +107,7 @@ impl Attempt {
         self.node().record_unreachable(error, self.seen, now);
     }
 
-    /// The request's body has failed, which is none of the node's doing.
+    /// The request's body has failed, which is not the node's fault.
     pub(super) fn record_cut(&mut self) {
         self.stage = Stage::Over;
     }
@@ -137,7 +138,7 @@ impl Drop for Attempt {
                 }
             }
             Stage::Answered => {
-                // Its failures were then the requests' doing, and the other nodes will have had the same.
+                // This node works, so its earlier failures were caused by the requests. The others' likely were too.
                 if status.health.forget_failures() {
                     drop(status);
                     self.set.nodes.iter().for_each(|node| _ = node.status.lock().health.forget_failures());
