@@ -28,7 +28,7 @@ pub(crate) struct Bounds {
     pub start: Micros,
     /// The start of the next one.
     pub end: Micros,
-    /// When it leaves the history. At least a day after its end, for the uploads that it admitted.
+    /// When the period leaves the history: at least a day after its end, since uploads that it admitted may still run.
     pub kept_until: Micros,
 }
 
@@ -48,7 +48,7 @@ impl Calendar {
         })
     }
 
-    /// Those of every configuration that this process has read.
+    /// The calendars of every configuration that this process has read.
     pub(crate) fn all() -> Vec<&'static Self> {
         CALENDARS.lock().clone()
     }
@@ -64,7 +64,7 @@ impl Calendar {
         }
         let instant = Timestamp::from_microsecond(now.min(MAX_AMOUNT).cast_signed()).unwrap_or_default();
         let mut bounds = self.work_out(Period::containing(self.unit, self.zone.to_datetime(instant).date()));
-        // Where clocks are put back across midnight, the new day does not end again.
+        // If clocks go back across midnight, the date is yesterday's again, but the new period has already begun.
         if now >= bounds.end {
             bounds = self.work_out(bounds.period.plus(1));
         }
@@ -83,14 +83,14 @@ impl Calendar {
         Bounds { period, start: start_of(0), end, kept_until: start_of(self.history + 1).max(end + DAY) }
     }
 
-    /// The first of two midnights, or the end of the gap where clocks skip midnight.
+    /// When `day` begins: the first midnight if clocks repeat it, or the end of the gap if they skip it.
     fn start_of_day(&self, day: Date) -> Micros {
         let instant = self.zone.to_timestamp(day.at(0, 0, 0, 0));
         instant.map_or(MAX_AMOUNT, |instant| instant.as_microsecond().max(0).cast_unsigned().min(MAX_AMOUNT))
     }
 }
 
-/// Equal calendars are the same one.
+/// Calendars are interned, so comparing addresses is enough.
 impl PartialEq for Calendar {
     fn eq(&self, other: &Self) -> bool {
         std::ptr::eq(self, other)

@@ -7,7 +7,7 @@ use super::{Limits, Micros, Period};
 /// Names one counter. The same key means the same counter on every instance and after a reload.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct CounterKey {
-    /// The bucket's name. Empty for keys of the rate-limit API, which no bucket can be called.
+    /// The bucket's name. Empty for keys of the rate-limit API, since no bucket can have an empty name.
     pub bucket: CompactString,
     /// Whom it counts, such as `ip:192.0.2.1` or `jwt:42`; empty when it is shared by all clients.
     /// Counters of one named owner are charged atomically. Never holds a secret.
@@ -39,7 +39,7 @@ impl Counter {
         Some(self.key.period.unwrap_or_else(|| calendar.at(now).period))
     }
 
-    /// The period before that one, if its requests in flight count towards a `max_concurrent`.
+    /// The period before the one at `now`, if its requests in flight count towards a `max_concurrent`.
     pub(crate) fn previous_period(&self, now: Micros) -> Option<Period> {
         self.limits.max_concurrent.and_then(|_| self.period_at(now)).map(|period| period.plus(-1))
     }

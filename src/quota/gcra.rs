@@ -88,15 +88,15 @@ impl Rate {
             drained: meter.drained + refilled,
             ..meter
         };
-        // Positions must stay exact in the Redis scripts. Beginning anew only costs the refunds in flight.
+        // Positions must stay exact in the Redis scripts' doubles. Restarting them only loses pending refunds.
         if meter.drained > MAX_AMOUNT - self.capacity {
             (meter.began, meter.drained) = (now, 0);
         }
         meter
     }
 
-    /// Deducts the refill up to `at`, from when the meter follows `next` or does not refill at all.
-    /// The started part of a unit carries over, or rates that take turns would never refill a whole one.
+    /// Deducts the refill up to `at`. From then on the meter follows `next`, or does not refill at all. The fraction of
+    /// a unit already refilled carries over, or alternating rates would never refill a whole unit.
     pub(super) fn change(self, meter: Meter, next: Option<Rate>, at: Micros) -> Meter {
         let meter = self.advance(meter, at);
         let (elapsed, period) = (at.saturating_sub(meter.since), u128::from(self.period));

@@ -9,7 +9,8 @@ use super::{Amounts, Kind, MAX_AMOUNT, Micros};
 pub(crate) struct Grant {
     pub requests: u64,
     pub upload: u64,
-    /// When it lapses. That of a period lasts as long as the period's counter, for the uploads that it admitted.
+    /// When the grant lapses. In a calendar period it lasts as long as the counter, for uploads that outlast the
+    /// period.
     pub until: Micros,
 }
 

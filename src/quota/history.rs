@@ -1,13 +1,13 @@
 //! When the charges of a GCRA meter were made, so that a refund can tell how much of one has refilled.
 //!
-//! Had a charge never been made, the refill would have gone to the others. So a refund lowers the level
-//! by its whole amount, but not below what the later charges would have left on their own.
+//! Had a charge never been made, the refill would have gone to the others. So a refund lowers the level by its whole
+//! amount, but not below what the later charges would have left on their own.
 //!
-//! Time is told by a position: the refill since the meter began, which stays true when the rate changes.
+//! Time is measured as a *position*: the refill since the meter began, which stays valid when the rate changes.
 
 use super::MAX_AMOUNT;
 
-/// One entry more than this, and neighbours are merged until `THINNED` are left.
+/// The most entries. Beyond it, neighbours are merged until at most `THINNED` are left.
 const LONGEST: usize = 32;
 const THINNED: usize = 20;
 

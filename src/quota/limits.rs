@@ -78,15 +78,15 @@ impl<T> IndexMut<Kind> for Amounts<T> {
 /// The limits of one bucket, as they apply to one client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Limits {
-    /// From 1 ms to [`MAX_PERIOD`]. With a calendar it is the longest, so that no counter starts a second window.
+    /// From 1 ms to [`MAX_PERIOD`]. With a calendar it is `MAX_PERIOD`, so that no counter starts a second window.
     pub period: Micros,
     /// Windows follow it instead of `period`.
     pub calendar: Option<&'static Calendar>,
     pub algorithm: Algorithm,
     /// Per period, each from 1 to [`MAX_AMOUNT`]; `None` is unlimited.
     pub quota: Amounts<Option<u64>>,
-    /// The largest quota that any tier gives this bucket, where that is above `quota`. Use up to it may
-    /// be another tier's on the same counter, so it is never forgiven.
+    /// The largest quota that any tier gives this bucket, where that is above `quota`. Usage up to the ceiling is never
+    /// forgiven, since it may have been charged under that tier.
     pub ceiling: Amounts,
     /// Cap on one request body. The proxy enforces it; no counter is involved.
     pub max_file_size: Option<u64>,
@@ -101,9 +101,9 @@ pub(crate) struct Limits {
     pub shadow: bool,
     /// Whether a charge can ever be given back. If not, no history is kept for that.
     pub refundable: bool,
-    /// A rate that is faster than a counter's own applies from this time on, but not before the counter's
-    /// last write. It is the time of the reload that brought the rate, 0 for a rate from start-up, and
-    /// later than any time for limits that come with each call.
+    /// When these rates took effect. A faster rate than the counter's stored one is backdated to this time, but not
+    /// before the counter's last write. It is the time of the reload that brought the rate, 0 for a rate from start-up,
+    /// and `MAX_AMOUNT` (no backdating) for limits that come with each call.
     pub in_force_since: Micros,
 }
 
@@ -132,15 +132,15 @@ impl Limits {
         Self { calendar: Some(calendar), ..Self::new(MAX_PERIOD, Algorithm::Window) }
     }
 
-    /// These limits as a counter is held to them. A shadow bucket slows nothing, so a pace would let its
-    /// debt grow without end; it reports the excess instead.
+    /// These limits as they apply to a counter. A shadow bucket delays nothing, so with pacing its debt would grow
+    /// without end; it reports the excess as a refusal instead.
     pub(crate) fn for_counter(self) -> Self {
         if self.shadow { Self { paced: false, max_delay: 0, ..self } } else { self }
     }
 
     /// How much of `amount` is charged: bytes count where they have a quota, or go into a report.
     pub(crate) fn counted(&self, kind: Kind, amount: u64) -> u64 {
-        // A download takes a charge of its own, which only a bucket that limits them for some tier is worth.
+        // A download costs an extra charge, so it is counted for reports only if some tier limits downloads.
         let reported = || self.calendar.is_some() && (kind == Kind::Upload || self.ceiling[kind] > 0);
         if kind == Kind::Requests || self.quota[kind].is_some() || reported() { amount } else { 0 }
     }

@@ -61,7 +61,7 @@ impl Period {
         NonZeroU32::new(number).map(Self)
     }
 
-    /// No period whose last day is that of `time` in UTC, or a later one, has a smaller number.
+    /// The smallest number of any period whose last day is the UTC day of `time` or later.
     pub(crate) fn least_number_since(time: Micros) -> u32 {
         u32::try_from(time / DAY * 4 + 1).unwrap_or(u32::MAX)
     }

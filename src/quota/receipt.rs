@@ -1,4 +1,4 @@
-//! What a charge must show to be refunded, and how much it gets back.
+//! The receipt that identifies a charge for a refund, and how much a refund returns.
 
 use super::gcra::Rate;
 use super::{History, MAX_AMOUNT, Meter, Micros};
@@ -11,7 +11,7 @@ pub(crate) struct Receipt {
     /// The positions of the first charge and of the last.
     pub first: u64,
     pub last: u64,
-    /// What would have been left of them at `last`, had all the refill gone to them.
+    /// How much of these charges would be left at `last` if all the refill had gone to them.
     pub unrefilled: u64,
 }
 
@@ -21,14 +21,14 @@ impl Receipt {
         Self { began: meter.began, first: position, last: position, unrefilled: amount.min(MAX_AMOUNT) }
     }
 
-    /// One receipt for both, unless the charges of this one have left the meter by the time of `next`.
+    /// One receipt for this charge and `next`. `None` if the meter has restarted in between.
     pub(crate) fn followed_by(self, next: Receipt) -> Option<Receipt> {
         let unrefilled = self.unrefilled.saturating_sub(next.last.saturating_sub(self.last)) + next.unrefilled;
         (self.began == next.began).then_some(Self { first: self.first, unrefilled: unrefilled.min(MAX_AMOUNT), ..next })
     }
 
-    /// How much of `amount` goes back to `meter`, which refills at `rate` unless it is a window's.
-    /// Without a `history`, all the refill since the charge has to be taken for the charge's own.
+    /// How much of `amount` goes back to `meter`, which refills at `rate` unless it is a window's. Without a `history`,
+    /// all the refill since the charge is assumed to have gone to this charge.
     pub(crate) fn redeem(
         self,
         amount: u64,

@@ -33,7 +33,7 @@ pub(crate) struct Report {
     sent_bytes: u64,
     downloaded_bytes: u64,
     in_flight: u32,
-    /// Milliseconds until every quota is whole again; 0 if no window has started.
+    /// Milliseconds until every quota is full again; 0 if no window has started.
     resets_in: u64,
 }
 
@@ -56,7 +56,7 @@ impl Report {
             request_count: level(Kind::Requests),
             sent_bytes: level(Kind::Upload),
             downloaded_bytes: level(Kind::Download),
-            // Memory also counts them in a period without that limit, which Redis does not.
+            // In a period, memory counts requests in flight even without `max_concurrent`. Redis does not, so show 0.
             in_flight: if usage.period.is_some() && limits.max_concurrent.is_none() { 0 } else { usage.in_flight },
             resets_in: if started { usage.expires_at(limits, now).saturating_sub(now).div_ceil(1000) } else { 0 },
         }

@@ -32,7 +32,7 @@ pub(crate) struct Usage {
     pub meters: Amounts<Meter>,
     pub grant: Grant,
     pub in_flight: u32,
-    /// Which one this is, in a bucket with a calendar.
+    /// The counter's period, in a bucket with a calendar.
     pub period: Option<Period>,
 }
 
@@ -42,13 +42,13 @@ impl Usage {
         limits.quota[kind].map(|quota| self.grant.raise(kind, quota))
     }
 
-    /// Those of `limits` with the grant; `None` for a window.
+    /// The rates of `limits`, raised by the grant; `None` for a window.
     pub(crate) fn rates(&self, limits: &Limits) -> Option<Rates> {
         limits.rates_with(&self.grant)
     }
 
-    /// The grant after `change`. It lapses with the window. GCRA has none, so there it lasts one interval
-    /// from the first addition.
+    /// The grant after `change`. It lapses with the window. GCRA has no window, so there it lasts one interval from the
+    /// first addition.
     pub(crate) fn changed_grant(&self, limits: &Limits, change: GrantChange, now: Micros) -> Grant {
         let GrantChange::Add(amounts) = change else { return Grant::default() };
         let sum = |kind| self.grant.raise(kind, amounts[kind].min(MAX_AMOUNT));
@@ -231,7 +231,7 @@ impl Usage {
         Some(Rate { capacity, period: limits.period })
     }
 
-    /// GCRA use above this is forgiven. Delayed requests are charged before they fit, so it covers them.
+    /// GCRA use above this is forgiven. It includes room for delayed requests, which are charged before they fit.
     fn most_kept(&self, limits: &Limits, kind: Kind) -> u64 {
         let delays = kind == Kind::Requests && limits.max_delay > 0;
         let delayed = delays.then(|| self.refill_in(limits, kind, limits.max_delay)).flatten();
