@@ -16,7 +16,7 @@ use crate::net::ThrottleByKey;
 use crate::policy::{Name, Policy};
 use crate::telemetry::Telemetry;
 
-/// Whom a token or the app names, or why nobody.
+/// The user that a token or the app names, or the reason why there is none.
 pub(crate) type Login = Result<Arc<Name>, Rejection>;
 
 /// Each is `Some` if it is among the sources of a client's name.

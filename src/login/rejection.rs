@@ -50,7 +50,7 @@ pub(crate) enum Reason {
 }
 
 impl Reason {
-    /// As it stands in responses and metrics.
+    /// The reason's name in responses and metrics.
     pub(crate) fn label(self) -> &'static str {
         match self {
             Reason::Missing => "missing",
@@ -74,7 +74,7 @@ impl Reason {
         }
     }
 
-    /// With what the operator needs to know besides.
+    /// A rejection with a `detail` for the operator's log.
     pub(super) fn because(self, detail: String) -> Rejection {
         Rejection { detail: Some(detail.into()), ..self.into() }
     }
@@ -106,7 +106,7 @@ impl From<Reason> for Rejection {
 }
 
 impl Rejection {
-    /// What to tell a client that `other` has rejected as well.
+    /// Combines two rejections: the reason that comes later in `Reason` wins, and the app's challenges are kept.
     pub(crate) fn or(self, other: Self) -> Self {
         let (kept, dropped) = if other.reason > self.reason { (other, self) } else { (self, other) };
         Self { challenges: if kept.challenges.is_empty() { dropped.challenges } else { kept.challenges }, ..kept }

@@ -39,7 +39,7 @@ pub(super) fn interpret(
             ("refused", Err(Rejection { challenges: copies.collect(), ..Reason::AuthRefused.into() }))
         }
         (403, _) => ("forbidden", Err(Reason::Forbidden.into())),
-        // How many apps say that nobody is logged in.
+        // Many apps redirect to their login page when nobody is logged in.
         (302 | 303 | 307, _) => {
             let detail = format!("it answered {status}, which is taken for a redirect to its login page");
             ("redirect", Err(Reason::AuthRefused.because(detail)))

@@ -13,7 +13,8 @@ use crate::login::Login;
 use crate::login::rejection::Reason;
 
 const MOST_ENTRIES: usize = 32_768;
-/// Many apps keep a visitor's cookie when they log in, so a refusal can be out of date at any moment.
+/// The longest that a refusal is cached. Many apps keep the same cookie when a visitor logs in, so a refusal can go out
+/// of date at any moment.
 const LONGEST_REFUSAL: Duration = Duration::from_secs(5);
 
 /// A digest of the credentials, which are themselves long and secret.
@@ -53,7 +54,7 @@ impl AnswerCache {
         entry.wait_for(Option::is_some).await.ok()?.as_ref().map(|(login, _)| login.clone())
     }
 
-    /// Has all workers wait for the caller's answer. `None` if `get` would now find one.
+    /// Claims the call for `key`, so that all workers wait for the caller's answer. `None` if `get` would now find one.
     pub(super) fn claim(&self, key: Key) -> Option<Claim> {
         let (publisher, own) = watch::channel(None);
         self.entries.remove_if(&key, |entry| !is_current(entry));
@@ -81,7 +82,7 @@ impl Claim {
 }
 
 fn is_current(entry: &watch::Receiver<Answer>) -> bool {
-    // Before the answer is read, or one that is published in between would look abandoned.
+    // Checked before the answer is read, or an answer published in between would look abandoned.
     let awaited = entry.has_changed().is_ok();
     entry.borrow().as_ref().map_or(awaited, |(_, until)| Instant::now() < *until)
 }

@@ -24,9 +24,9 @@ use cache::{AnswerCache, Key};
 pub(crate) use question::Requested;
 use turns::{Turn, Turns};
 
-/// For each worker. Each takes a connection; further ones wait.
+/// The most concurrent calls per worker. Each takes a connection; further calls wait.
 const MOST_CALLS: usize = 256;
-/// A body is read only to keep its connection, which is not worth more than this.
+/// A response's body is read only so that its connection can be reused. For a longer one it is closed instead.
 const LARGEST_BODY: usize = 64 * 1024;
 
 pub(crate) struct AuthSettings {
@@ -38,9 +38,9 @@ pub(crate) struct AuthSettings {
     pub timeout: Duration,
 }
 
-/// Counts the calls for one address in which the app has named nobody.
+/// Counts an address's failed calls: those in which the app has named no user.
 pub(crate) trait FailureLimit: 'static {
-    /// How many more there may be.
+    /// How many more calls may fail.
     async fn allowance(&self) -> u64;
 
     async fn record_failure(&self);
@@ -106,7 +106,7 @@ impl AuthClient {
             (false, false) => Reason::AuthRefused,
         };
         let cache = self.shared.cache.as_ref().map(|cache| (cache, Key::of(&headers)));
-        // An answer that serves other requests too must not depend on this one.
+        // A cached answer serves other requests too, so the app is told of this request only without a cache.
         if cache.is_none() {
             question::describe(request, requested, &mut headers);
         }

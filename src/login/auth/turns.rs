@@ -1,7 +1,7 @@
-//! Lets an address have only as many calls in progress as it may still fail.
+//! Limits an address's calls in progress to the number of failures that it has left.
 //!
-//! A failure is counted when the app has answered, so any number of simultaneous guesses would pass a
-//! mere check. Those beyond the allowance wait instead of being refused, since most calls succeed.
+//! A failure is counted only when the app has answered, so any number of simultaneous guesses would pass a simple
+//! check. Calls beyond the allowance wait instead of being refused, since most calls succeed.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -36,7 +36,7 @@ pub(super) struct Turn {
 }
 
 impl Turns {
-    /// `allowance` tells how many more calls may fail. `None` if that is none.
+    /// Waits for a turn. `allowance` tells how many more calls may fail. `None` if it is zero.
     pub(super) async fn take(&self, address: &str, allowance: impl AsyncFn() -> u64) -> Option<Turn> {
         let queue = self.join(address);
         let mut turn = Turn { turns: self.clone(), address: address.into(), queue: queue.clone(), begun: false };

@@ -19,7 +19,7 @@ pub(super) struct Verified {
     pub name: Arc<Name>,
     /// In Unix seconds.
     pub valid: Range<u64>,
-    /// Of the key set that verified it.
+    /// The generation of the key set that verified the token.
     pub generation: u64,
 }
 
@@ -36,7 +36,7 @@ impl Verified {
     }
 }
 
-/// The end of a token's signature. It tells tokens apart as well as all of them would, and is quicker to hash.
+/// The last bytes of a token's signature. They are as unique as the whole token, and quicker to hash.
 type Key = [u8; 32];
 
 #[derive(Clone)]
@@ -55,7 +55,7 @@ impl TokenCache {
         Self(Cache::with_weighter((bytes / USUAL_ENTRY) as usize, bytes, BySize))
     }
 
-    /// `generation` is that of the keys in force. A token that others verified may have lost its key.
+    /// `generation` is that of the current keys. A token verified by older keys is a miss: its key may be withdrawn.
     pub(super) fn get(&self, token: &[u8], generation: u64) -> Option<Arc<Verified>> {
         let verified = self.0.get::<Key>(token.last_chunk()?)?;
         (verified.generation == generation && *verified.token == *token).then_some(verified)

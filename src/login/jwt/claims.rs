@@ -34,7 +34,7 @@ pub(super) struct User {
 }
 
 impl ClaimRules {
-    /// For claims whose signature has been verified, which is what makes them fit to be quoted in the log.
+    /// The user that `claims` name. The signature must have been verified, since a rejection quotes claims in the log.
     pub(super) fn user(&self, claims: &Value) -> Result<User, Rejection> {
         require(claims, &["iss"], &self.issuers, Reason::WrongIssuer)?;
         require(claims, &self.audience_claims, &self.audiences, Reason::WrongAudience)?;
@@ -47,7 +47,7 @@ impl ClaimRules {
         Ok(User { name: self.name(claims)?, tiers, valid: from..until })
     }
 
-    /// The claims joined by `#`. It is escaped in all but the last, so that no two users get one name.
+    /// The user claims joined by `#`. A `#` is escaped in all but the last claim, so that no two users get one name.
     fn name(&self, claims: &Value) -> Result<String, Rejection> {
         let mut name = String::new();
         for (position, path) in self.user_claims.iter().enumerate() {
@@ -104,7 +104,7 @@ fn holds(claims: &Value, path: &str, wanted: &str) -> bool {
     })
 }
 
-/// A non-empty string or an integer. Other numbers have lost digits, which would merge users.
+/// A non-empty string or an integer. Floats are refused: they may have lost digits, which would merge users.
 fn text(value: &Value) -> Option<String> {
     match value {
         Value::String(text) if !text.is_empty() => Some(text.clone()),

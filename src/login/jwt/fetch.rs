@@ -11,7 +11,7 @@ use crate::storage::http::{StorageError, UrlClient};
 /// For all of a fetch, so also the longest that a request waits for one.
 pub(super) const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 const LARGEST_SET: usize = 1 << 20;
-/// A token without a `kid` is tried against each.
+/// Bounded because a token without a `kid` is tried against every key.
 const MOST_KEYS: usize = 100;
 
 #[derive(Debug, thiserror::Error)]

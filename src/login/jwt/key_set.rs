@@ -28,7 +28,7 @@ impl Signer {
 
 pub(super) struct KeySet {
     keys: Vec<JwtKey>,
-    /// No other set has it. A cached token counts only under the set that verified it.
+    /// Unique to this set. A cached token is valid only under the set that verified it.
     pub generation: u64,
 }
 

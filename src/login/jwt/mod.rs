@@ -58,7 +58,7 @@ pub(crate) struct TokenVerifier {
 }
 
 impl TokenVerifier {
-    /// Keys that `previous` has from the same URL serve on, and are fetched again.
+    /// Keys that `previous` has from the same URL stay in use while they are fetched again.
     pub(super) fn new(
         settings: Arc<JwtSettings>,
         policy: Arc<Policy>,
@@ -133,7 +133,7 @@ impl TokenVerifier {
     }
 }
 
-/// The claims, and the generation of the keys that verified them. A key that is not known may be new.
+/// The claims, and the generation of the keys that verified them. An unknown key may be new, so it triggers a fetch.
 async fn verify_with_latest(
     provider: &Provider,
     token: &[u8],

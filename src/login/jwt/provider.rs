@@ -17,13 +17,13 @@ use crate::telemetry::{LoginEvent, Telemetry};
 
 /// Anyone can make up a `kid`, so tokens cause at most one fetch in this time.
 const DEMAND_INTERVAL: Duration = Duration::from_secs(10);
-/// Also how long a withdrawn key can go on being trusted. A shorter `max-age` shortens it.
+/// How often keys are fetched, and so how long a withdrawn key can stay trusted. A shorter `max-age` shortens it.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(60);
 /// The waits after a failure. Without any keys, they double from the first up to `DEMAND_INTERVAL`.
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(30);
 
-/// The workers' end. The fetching goes on until this is dropped.
+/// The workers' handle to the keys. Fetching goes on until this is dropped.
 pub(super) struct Provider {
     pub url: HttpUrl,
     shared: Arc<Shared>,
@@ -40,9 +40,9 @@ struct Shared {
 struct State {
     /// A fetch is in progress, or has been asked for.
     fetching: bool,
-    /// The last one to end has failed.
+    /// The last completed fetch failed.
     failed: bool,
-    /// When a token last caused one.
+    /// When a token last caused a fetch.
     demanded_at: Option<Instant>,
 }
 
@@ -104,7 +104,7 @@ impl Provider {
     }
 }
 
-/// The end that fetches.
+/// The task that fetches the keys for a `Provider`.
 pub(super) struct Fetcher {
     url: String,
     shared: Arc<Shared>,
