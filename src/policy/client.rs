@@ -41,7 +41,7 @@ impl Client {
         Self { id, kind: None, forwarded, origin: Origin::Address, tier, address_tier: tier, brought_tier: tier }
     }
 
-    /// Says where a client that an operator has named is.
+    /// Gives a client that an operator has named the address of the client `address`, and its tier if it has none.
     pub(crate) fn locate(&mut self, address: Client) {
         (self.tier, self.address_tier) = (self.tier.or(address.tier), address.tier);
         self.origin = Origin::NamedAt(address.id);
@@ -55,7 +55,7 @@ impl Client {
         self.kind.is_some_and(NameKind::is_login)
     }
 
-    /// Anyone could have written its name, and storage will tell whether it was theirs.
+    /// Whether the name is an S3 access key, which anyone could have written and only storage can verify.
     pub(crate) fn has_access_key(&self) -> bool {
         self.kind == Some(NameKind::S3)
     }

@@ -29,7 +29,7 @@ pub(crate) enum Location {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Absent {
     Missing,
-    /// There are several that differ, and storage might believe another one than we do.
+    /// There are several values that differ, and storage might use another one than we do.
     Conflicting,
     CrossOrigin,
 }
@@ -88,7 +88,7 @@ impl<'a> Credentials<'a> {
         }
     }
 
-    /// The value at `location` without a `Bearer` before it. Eludris clients send none.
+    /// The value at `location` without a `Bearer` prefix. The prefix is optional, since Eludris clients send none.
     pub(crate) fn token(self, location: &Location) -> Result<Cow<'a, [u8]>, Absent> {
         match self.value(location)? {
             Cow::Owned(value) => Ok(without_bearer(&value).unwrap_or(&value).to_vec().into()),

@@ -41,7 +41,7 @@ pub(crate) struct Peer {
 pub(crate) struct Identity {
     pub(super) sources: Vec<KeySource>,
     trusted_proxies: Networks<()>,
-    /// Their connections begin with a PROXY header.
+    /// Connections from trusted proxies begin with a PROXY header.
     proxy_protocol: bool,
     pub(super) ip_header: HeaderName,
     syntax: Syntax,
@@ -139,7 +139,7 @@ impl Identity {
         if self.forwarded_address(&head.headers).is_none() {
             return self.mistakes.note_no_address(peer.address, head, &self.ip_header);
         }
-        // This can take a lock that the workers share, so not for every request.
+        // Only for a connection's first request, because this can take a lock that the workers share.
         if is_first {
             self.mistakes.note_address(peer.address);
         }
@@ -168,7 +168,7 @@ impl Identity {
         }
     }
 
-    /// A translated address is trusted only if it is listed as such: a translator may take any source.
+    /// A NAT64 address is trusted only if it is listed in that form, because a translator may accept any IPv4 source.
     fn trusts(&self, address: IpAddr) -> bool {
         self.trusted_proxies.find(address).is_some()
     }

@@ -1,7 +1,7 @@
-//! The counters that hold an address back from trying one login after another.
+//! The counters that limit how many logins an address can try.
 //!
-//! Failed calls to the app are counted apart from requests, though by the same limits. A call comes before
-//! the user's tier is known, and a counter that all tiers share must not be written by the wrong one's limits.
+//! Failed calls to the app have counters of their own, with the same limits as requests. A call comes before the user's
+//! tier is known, and a counter that all tiers share must not be written under the wrong tier's limits.
 
 use super::{AppliedBucket, Client, KeySource, Matched, Per, Policy};
 use crate::quota::Counter;
@@ -10,12 +10,12 @@ use crate::quota::Counter;
 const CALLS_FOR_ROUTES: &str = "@auth";
 const FREE_CALLS: &str = "@auth-free";
 
-/// What stands between an address and one more call to the app.
+/// The counters that must have room before the app is called for an address.
 #[derive(Default)]
 pub(crate) struct CallCounters {
     /// Request quotas that would refuse the request whoever it is from.
     pub requests: Vec<AppliedBucket>,
-    /// They count the calls that have named nobody.
+    /// The counters of failed calls: those in which the app has named no user.
     pub failures: Vec<AppliedBucket>,
 }
 
@@ -37,7 +37,7 @@ impl Policy {
         counters
     }
 
-    /// For a request that has no buckets. It is held to those of the routes that require a login, or else to all.
+    /// For a request that has no buckets. Uses the buckets of the routes that require a login, or all if no route does.
     pub(crate) fn free_call_counters(&self, client: &Client) -> CallCounters {
         let login_routes = || self.routes().filter(|route| route.require_login);
         let guards_login = |index: &usize| login_routes().any(|route| route.buckets.contains(index));

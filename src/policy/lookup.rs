@@ -68,7 +68,7 @@ impl Policy {
         params: &BTreeMap<String, String>,
     ) -> Result<Option<Client>, LookupError> {
         let Some(address) = params.get("ip").filter(|_| client.origin == Origin::Named) else { return Ok(None) };
-        // Also as a network, since that is how a report names the clients of an IPv6 prefix.
+        // A network is accepted too, since that is how a report names the clients of an IPv6 prefix.
         let address = address.parse().map_or_else(|_| address.clone(), |plain| self.peer(plain).address.to_string());
         self.named_client(&format!("ip:{address}")).map(Some).map_err(|_| LookupError::BadAddress)
     }

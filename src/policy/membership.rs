@@ -11,7 +11,8 @@ impl Policy {
         self.tiers.called(name).map(|index| &self.tiers.all()[index])
     }
 
-    /// Anyone can write a listed access key, so one does not lift the block on an address.
+    /// Whether `client` is blocked. Anyone can claim an access key, so a key's tier does not lift a block on the
+    /// address.
     pub(crate) fn is_blocked(&self, client: &Client) -> bool {
         let blocks = |tier: Option<usize>| tier.is_some_and(|index| self.tiers.all()[index].blocked);
         blocks(client.tier) || (client.has_access_key() && blocks(client.address_tier))
@@ -27,7 +28,7 @@ impl Policy {
         true
     }
 
-    /// Whether a login can be in a tier that its name does not tell, given whether logins can `claim` one.
+    /// Whether a login's tier can depend on more than its name. `claim` is true if logins can claim a tier.
     pub(crate) fn has_tiers_to_remember(&self, claim: bool) -> bool {
         self.identity.has_login() && !self.tiers.all().is_empty() && (claim || self.tiers.lists_networks())
     }

@@ -42,13 +42,14 @@ pub(super) fn translated_ipv4(address: IpAddr) -> Option<IpAddr> {
     Some(Ipv4Addr::from(ipv4).into())
 }
 
-/// Whether the address stands for an IPv4 host. In `64:ff9b:1::/48` each site puts that where it likes (RFC 8215).
+/// Whether the address stands for an IPv4 host. In `64:ff9b:1::/48` each site chooses where it embeds it (RFC 8215).
 pub(super) fn is_translated(address: IpAddr) -> bool {
     let IpAddr::V6(v6) = address else { return false };
     matches!(v6.segments(), [0x64, 0xff9b, 0, 0, 0, 0, ..] | [0x64, 0xff9b, 1, ..])
 }
 
-/// Part of the well-known prefix as the IPv4 network it stands for. The whole prefix stays, or it would mean everyone.
+/// Converts a subnet of the well-known prefix to the IPv4 network it stands for. The whole prefix is left as it is,
+/// since it would become `0.0.0.0/0`.
 pub(super) fn untranslated(network: IpNet) -> IpNet {
     let ipv4 = translated_ipv4(network.addr()).filter(|_| network.prefix_len() > 96);
     ipv4.and_then(|address| IpNet::new(address, network.prefix_len() - 96).ok()).unwrap_or(network)

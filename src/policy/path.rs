@@ -1,4 +1,4 @@
-//! A request's path as segments, in our reading and in those storage might have.
+//! A request's path as segments: as we read it, and in the other ways that storage might.
 
 use std::borrow::Cow;
 

@@ -12,7 +12,7 @@ use http::request::Parts;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-/// This many requests of one peer are not strays.
+/// How many suspicious requests from one peer trigger the warning. Fewer could be accidents.
 const ENOUGH: usize = 5;
 const MOST_PEERS: usize = 1024;
 
@@ -71,7 +71,7 @@ impl ProxyMistakes {
         })
     }
 
-    /// A trusted `peer` has reported an address, so its requests without one were its own.
+    /// A trusted `peer` has reported an address, so its requests without one were its own, such as health checks.
     pub(super) fn note_address(&self, peer: IpAddr) {
         if self.without_address.has_any.load(Ordering::Relaxed) {
             let mut peers = self.without_address.peers.lock();

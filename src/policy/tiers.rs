@@ -90,7 +90,7 @@ impl Tiers {
         Ok(())
     }
 
-    /// Tells the limits of a bucket, in and out of tiers, the largest quotas among them.
+    /// Sets `ceiling` in a bucket's `usual` limits and in each tier's override, to the largest quota among them.
     pub(super) fn share_ceiling(&mut self, bucket: usize, usual: &mut Limits) {
         let mut all: Vec<_> = self.overrides_mut(bucket).map(|(_, limits)| limits).chain([usual]).collect();
         for kind in Kind::ALL {
