@@ -1,5 +1,5 @@
-//! Whose doing it is that a request did not succeed. Refunds, the log and metrics go by this, and
-//! never by the status that the client is told.
+//! Whose fault it is that a request failed. Refunds, the log and metrics go by this, and never by the status that the
+//! client is told.
 
 pub(crate) use crate::storage::StorageFault;
 
@@ -8,8 +8,8 @@ pub(crate) enum Cause {
     Client(ClientFault),
     Storage {
         fault: StorageFault,
-        /// It failed in mid-body, after it had been kept waiting for that body. Or a bucket failed on
-        /// a file that it had whole, and has likely stored it.
+        /// The upload stays charged: storage failed in mid-body after it had been kept waiting for that body, or an S3
+        /// bucket failed on a file that it had received in full and has likely stored.
         starved: bool,
     },
     Proxy(ProxyFault),

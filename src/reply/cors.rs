@@ -1,4 +1,4 @@
-//! Letting pages on other origins upload and read where they stand.
+//! CORS, so that pages on other origins can upload and read their quota headers.
 
 use std::time::Duration;
 
@@ -77,7 +77,7 @@ pub(crate) fn add_cors_headers(
         exposed.extend(response.get_all(ACCESS_CONTROL_EXPOSE_HEADERS).iter().map(HeaderValue::as_bytes));
     } else {
         let Some(cors) = cors else { return };
-        // Also without an Origin, or a cache would hand this response to a page that needs the headers.
+        // Added even without an `Origin`, or a cache could serve this response to a page that needs CORS headers.
         response.append(VARY, HeaderValue::from_static("Origin"));
         let Some(allowed) = origin.and_then(|origin| cors.allow_origin(origin)) else { return };
         response.insert(ACCESS_CONTROL_ALLOW_ORIGIN, allowed);

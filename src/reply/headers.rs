@@ -1,4 +1,4 @@
-//! The headers that tell a client where it stands.
+//! The headers that tell a client its quotas and usage.
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
@@ -47,8 +47,8 @@ pub(super) fn names(dialect: Dialect) -> &'static str {
     }
 }
 
-/// Describes the bucket that refused, else the first of `quotas`, replacing storage's own headers.
-/// With `lines`, numbers may be written there, as HTTP/1 has them, and not into `headers`.
+/// Describes the bucket that refused, else the first of `quotas`, replacing storage's own headers. If `lines` is given,
+/// numeric headers may be written there as HTTP/1 header lines instead of into `headers`.
 pub(crate) fn add_quota_headers<'a>(
     headers: &mut HeaderMap,
     lines: Option<&mut Vec<u8>>,

@@ -10,7 +10,7 @@ use crate::quota::{Algorithm, Kind, SECOND};
 
 const POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
 const STATE: HeaderName = HeaderName::from_static("ratelimit");
-/// Not in the draft: when a quota that refills evenly is whole again, which `t` does not say.
+/// Not in the draft: when a quota that refills evenly is full again, which `t` does not say.
 const FULL: HeaderName = HeaderName::from_static("x-ratelimit-full");
 const QUOTA_EXCEEDED: &str = "https://iana.org/assignments/http-problem-types#quota-exceeded";
 

@@ -12,7 +12,7 @@ pub(crate) struct QuotaStatus<'a> {
 }
 
 impl QuotaStatus<'_> {
-    /// With what was granted.
+    /// The quota on `kind`, including any grant.
     pub(crate) fn quota(&self, kind: Kind) -> Option<u64> {
         self.usage.quota(self.limits, kind)
     }

@@ -20,7 +20,7 @@ pub(crate) enum Exceeded {
 
 #[derive(Debug)]
 pub(crate) enum Refusal {
-    /// Waiting cures it.
+    /// The request can succeed after `wait`.
     RateLimited {
         bucket: CompactString,
         global: bool,

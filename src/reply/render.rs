@@ -13,7 +13,8 @@ use super::{Dialect, Refusal, ietf};
 use crate::quota::{Micros, SECOND};
 
 const JSON: &str = "application/json";
-/// S3 clients retry a 503, and some sleep out its `Retry-After` without a word. A longer wait is an error to them.
+/// The longest wait sent as `SlowDown`. S3 clients retry a 503, and some silently sleep for its `Retry-After`, so a
+/// longer wait is sent as a 403.
 const LONGEST_SLOW_DOWN: Micros = 15 * 60 * SECOND;
 
 impl Refusal {

@@ -53,7 +53,7 @@ impl Closing {
         Refusal::failed(ClientFault::RateLimited, StatusCode::TOO_MANY_REQUESTS, message).into()
     }
 
-    /// Clients are not told what storage looks like.
+    /// The reason reveals nothing about storage to the client.
     pub(crate) fn storage_failed(fault: StorageFault) -> Self {
         let message = match fault {
             StorageFault::TimedOut => "Storage did not go on in time",
