@@ -20,7 +20,7 @@ use super::Admin;
 use super::answer::{ApiError, Reply};
 use super::limits::{BODY_TIMEOUT, MAX_BODY, MAX_CONNECTIONS};
 
-/// Connections over the maximum that are being told so. Any more wait in the kernel's queue.
+/// How many connections over the maximum may be getting their 503 at once. Any more wait in the kernel's queue.
 const MAX_TURNED_AWAY: usize = 64;
 const MAX_HEAD: usize = 32 << 10;
 const MAX_FIELDS: usize = 256;
@@ -88,7 +88,8 @@ async fn serve_connection(stream: TcpStream, admin: Option<&Admin>) {
     }
 }
 
-/// Reads the body even of a request that will be refused: closing on unread bytes would reset the reply away.
+/// Reads the body even of a request that will be refused: closing with unread bytes sends a reset, which can destroy
+/// the reply.
 async fn handle(request: Request<Incoming>, admin: Option<&Admin>) -> Result<Reply, ApiError> {
     let (head, body) = request.into_parts();
     let body = timeout(BODY_TIMEOUT, read_body(body)).await.map_err(|_| ApiError::Timeout)??;

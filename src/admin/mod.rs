@@ -105,7 +105,7 @@ impl Admin {
         self.replaced.load(Ordering::Relaxed)
     }
 
-    /// Serves a connection that came while the port was being left.
+    /// Serves a connection that was accepted while the port was being handed to another process.
     pub(crate) fn adopt(self: &Arc<Self>, stream: TcpStream) {
         listener::spawn_connection(stream, Some(self.clone()), None);
     }

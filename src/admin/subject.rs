@@ -58,7 +58,7 @@ impl Admin {
         Some(self.place_in_tier(policy, &mut client, self.ledger.last_seen_here(id), None))
     }
 
-    /// In the order that holds for a request: the API, the file, the login, the address.
+    /// Finds the client's tier in the same order as for a request: the API, the file, the login, the address.
     pub(super) fn place_in_tier<'a>(
         &self,
         policy: &'a Policy,

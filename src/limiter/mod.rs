@@ -41,7 +41,7 @@ pub enum Error {
     /// Redis did not answer. A charge fails this way only under [`OnFailure::Deny`].
     #[error("Redis is unavailable")]
     Unavailable,
-    /// The client is new, and no counter in memory is light enough to make way for it.
+    /// The client is new, the table in memory is full, and no counter in it can be evicted.
     #[error("the table of counters is full")]
     Full,
 }
@@ -107,7 +107,7 @@ impl Bucket {
 pub struct Cost(Amounts);
 
 impl Cost {
-    /// Any mix of the two; zero of both only looks.
+    /// Any mix of requests and bytes. A cost of zero only reads the quotas.
     pub fn new(requests: u64, bytes: u64) -> Self {
         Self(Amounts { requests, upload: bytes, download: 0 })
     }

@@ -1,9 +1,9 @@
-//! The clients that weigh most, found in fixed memory and constant time per request.
+//! The heaviest clients, found in fixed memory and constant time per request.
 //!
-//! A client hashes to one set of four slots. A newcomer to a full set wears down the credit of the
-//! weakest entry by its own weight and takes the slot once that credit is gone, as in the
-//! Misra-Gries summary. So a crowd of light clients fights over one slot per set while the heavy
-//! ones keep theirs. A score counts from when the slot was taken: it can be too low, never too high.
+//! A client hashes to one set of four slots. A newcomer to a full set subtracts its own weight from the credit of the
+//! weakest entry, and takes the slot once that credit is gone, as in the Misra-Gries summary. So many light clients
+//! compete for one slot per set while the heavy ones keep theirs. A score counts from when the slot was taken: it can
+//! be too low, never too high.
 
 use std::cmp::Reverse;
 use std::hash::BuildHasher;
@@ -71,7 +71,7 @@ fn top(mut leaders: Vec<Leader>, count: usize) -> Vec<Leader> {
     leaders
 }
 
-/// All that a client who gets no slot touches: one cache line.
+/// Exactly one cache line, which is all that a client without a slot touches.
 #[derive(Clone, Default)]
 #[repr(align(64))]
 struct Set {

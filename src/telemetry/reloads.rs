@@ -20,7 +20,7 @@ struct Latest {
 }
 
 impl ReloadMetrics {
-    /// The start counts as one, so that an alert on failure is quiet until something fails.
+    /// Start-up counts as a successful reload, so that an alert on failure is quiet until something fails.
     pub(crate) fn succeeded(&self, now: SystemTime, certificate_expiry: Option<u64>) {
         let loaded_at = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
         *self.0.lock() = Latest { successful: true, loaded_at, certificate_expiry };

@@ -107,7 +107,8 @@ fn write_out(jobs: &Receiver<Job>, mut output: impl Write, dropped: &AtomicU64) 
     }
 }
 
-/// Returns what could not be written. A parent process may have made the output non-blocking.
+/// Writes `bytes` and returns what could not be written. Retries on `WouldBlock`, because a parent process may have
+/// made the output non-blocking.
 fn write_patiently<'a>(output: &mut impl Write, mut bytes: &'a [u8]) -> &'a [u8] {
     loop {
         let step = if bytes.is_empty() { output.flush().map(|()| 0) } else { output.write(bytes) };
