@@ -50,7 +50,7 @@ impl Buckets<'_> {
         })
     }
 
-    /// For when counters live only in memory. `is_meant` says that the file has `state = false`.
+    /// Called when counters live only in memory. `is_meant` says that the file has `state = false`.
     pub(super) fn warn_of_lost_counters(&self, is_meant: bool) {
         let is_long = |limits: &Limits| limits.period >= HOUR && limits.quota != Default::default() && !is_meant;
         let first = |test: &dyn Fn(&Limits) -> bool| self.list.iter().position(|bucket| test(&bucket.limits));
@@ -104,7 +104,7 @@ fn bucket(name: &str, table: &Table<'_>) -> Result<Bucket, ConfigError> {
     };
     let limits = limits(table, Limits { in_force_since: 0, ..unlimited })?;
     let caps_size = limits.max_file_size.is_some() || limits.max_object_size.is_some();
-    // With a period it still has a use, in reports.
+    // A bucket with a period is useful without limits, for its reports.
     let has_use = limits.calendar.is_some() || caps_size || limits.max_concurrent.is_some();
     if limits.quota == Default::default() && !has_use {
         table.place.warn("limits nothing; add limit, file_size_limit or another limit");

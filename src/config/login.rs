@@ -19,7 +19,7 @@ const AUTH_KEYS: &[&str] = &["url", "ca_file", "user_header", "tier_header", "ca
 
 const AUTH_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// These sign the tokens of all their customers with the same keys.
+/// Providers that sign the tokens of all their customers with the same keys.
 const SHARED_PROVIDERS: &[&str] = &[".googleapis.com", ".microsoftonline.com", ".apple.com"];
 
 pub(super) fn jwt(node: &Node<'_>) -> Result<JwtSettings, ConfigError> {
@@ -130,7 +130,7 @@ pub(super) fn auth(node: &Node<'_>) -> Result<AuthSettings, ConfigError> {
     })
 }
 
-/// It is removed from every request, so it must not be one that requests need.
+/// A header of the app's answer. It is removed from every request, so it must not be one that requests need.
 fn answer_header(node: &Node<'_>) -> Result<HeaderName, ConfigError> {
     let needed = [AUTHORIZATION, header::COOKIE, header::HOST, header::ORIGIN, header::TRANSFER_ENCODING];
     let name = node.string()?.trim().parse::<HeaderName>().ok();

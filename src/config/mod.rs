@@ -79,7 +79,7 @@ const KEYS: &[&str] = &[
     "limits",
 ];
 
-/// Those whose keys are most often written at the top level by mistake.
+/// The sections whose keys are most often written at the top level by mistake.
 const SECTIONS: [(&str, &[&str]); 3] =
     [("client", client::KEYS), ("timeouts", proxy::TIMEOUTS), ("limits", proxy::LIMITS)];
 

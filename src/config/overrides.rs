@@ -60,7 +60,7 @@ struct Override {
 #[derive(Clone, Default)]
 pub(crate) struct Overrides {
     set: Vec<Override>,
-    /// Variables that are set, each with the one of ours that it resembles and that is not.
+    /// Likely typos: each unknown variable that is set, with the unset one of ours that it resembles.
     near_misses: Vec<(String, &'static str)>,
 }
 
@@ -137,13 +137,13 @@ fn resembles(name: &str, ours: &str) -> bool {
     name.starts_with(ours) || ours.strip_suffix("_URL") == Some(name) || strsim::osa_distance(name, ours) <= 2
 }
 
-/// Strings are expanded when they are read, which a password must survive.
+/// Escapes `${`, because strings are expanded when they are read and a password may contain it.
 fn escape(text: &str) -> String {
     text.replace("${", "$${")
 }
 
 fn set<'a>(table: &mut DeTable<'a>, key: &'static str, value: Spanned<DeValue<'a>>) {
-    // Or the key would keep its position in the file.
+    // Inserting alone would keep the old key's position, and errors would then point at the file.
     table.remove(key);
     table.insert(Spanned::new(value.span(), key.into()), value);
 }

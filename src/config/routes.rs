@@ -37,7 +37,7 @@ const KEYS: &[&str] = &[
 /// Whether storage is known to keep `%2F` in its segment.
 const ENCODED_SLASHES: &[(&str, bool)] = &[("either", false), ("keep", true)];
 
-/// Those of HTTP and WebDAV. Others are allowed, with a warning.
+/// The methods of HTTP and WebDAV. Others are allowed, with a warning.
 const METHODS: &str =
     "GET HEAD POST PUT PATCH DELETE OPTIONS TRACE QUERY PROPFIND PROPPATCH MKCOL COPY MOVE LOCK UNLOCK REPORT";
 

@@ -24,7 +24,7 @@ const KEYS: &[&str] = &[
 const PART_SIZE: u64 = 8 << 20;
 const BUFFER_LIMIT: u64 = 256 << 20;
 const LARGEST_BUFFER_LIMIT: u64 = 1 << 40;
-/// Half of a key, so that records and most names fit behind it.
+/// Half of the longest object key, so that records and most names fit behind the prefix.
 const LONGEST_PREFIX: usize = 512;
 const NOT_A_NAME: &str = "may hold only letters, digits, dots, dashes and underscores";
 const NOT_A_KEY: &str = "holds a space or a character outside ASCII, which no key does";
@@ -115,7 +115,7 @@ fn prefix(node: &Node<'_>) -> Result<String, ConfigError> {
     Ok(prefix)
 }
 
-/// From the file, else from the variables for keys, else from those for a web identity.
+/// Takes keys from the file, else from `AWS_*` variables, else from a web identity token.
 fn credentials(
     table: &Table<'_>,
     endpoint: &Endpoint,

@@ -71,7 +71,7 @@ fn state_folder(node: &Node<'_>, routes: &[RouteSettings]) -> Result<PathBuf, Co
     Ok(folder)
 }
 
-/// Without links and dots, also where it does not exist yet.
+/// Resolves links and dots. Unlike `canonicalize`, it also works for a path that does not exist yet.
 fn real_path(path: &Path) -> PathBuf {
     let step = |so_far: PathBuf, part: Component<'_>| match part {
         Component::ParentDir => so_far.parent().unwrap_or(&so_far).into(),

@@ -13,7 +13,7 @@ use super::table::Table;
 
 const DAY: u64 = 24 * 3600;
 
-/// For a timeout that is rarely set to more than `usual_most` seconds.
+/// Warns of a bare number above `usual_most`, the most seconds that this timeout is commonly set to.
 pub(super) fn warn_of_milliseconds(node: &Node<'_>, duration: Duration, usual_most: u64) {
     let seconds = duration.as_secs();
     if node.lacks_unit() && seconds > usual_most {
@@ -24,7 +24,7 @@ pub(super) fn warn_of_milliseconds(node: &Node<'_>, duration: Duration, usual_mo
     }
 }
 
-/// For any duration. Whole thousands are round as milliseconds, but as seconds only if they make hours or days.
+/// Warns of a bare number such as 60000, which is a round time in milliseconds but no whole hours or days in seconds.
 pub(super) fn warn_of_round_milliseconds(node: &Node<'_>, duration: Duration) {
     let seconds = duration.as_secs();
     let is_round_time = seconds.is_multiple_of(if seconds < DAY { 3600 } else { DAY }) && seconds <= 366 * DAY;
@@ -44,7 +44,7 @@ pub(super) fn warn_of_calendar_units(node: &Node<'_>, duration: Duration) {
     }
 }
 
-/// For a size that is meant to hold files.
+/// Warns of a bare number that is too small for any file, or has a fraction.
 pub(super) fn warn_of_missing_unit(node: &Node<'_>, bytes: u64) {
     let text = node.text().unwrap_or_default();
     if node.lacks_unit() && (text.contains('.') || (1..100).contains(&bytes)) {
@@ -55,7 +55,7 @@ pub(super) fn warn_of_missing_unit(node: &Node<'_>, bytes: u64) {
     }
 }
 
-/// What to say of a path, as it is `written`, that only a shell would expand.
+/// Returns advice if the path has `~` or `$NAME`, which only a shell would expand.
 pub(super) fn shell_syntax_in_path(written: &str) -> Option<String> {
     let (first, rest) = written.split_at(written.find('/').unwrap_or(written.len()));
     let fixed = match first {

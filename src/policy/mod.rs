@@ -65,7 +65,7 @@ impl Policy {
         self.caps_objects
     }
 
-    /// Notes since when each rate is in force: `now`, unless the `running` policy had it already.
+    /// Records when each rate took effect: `now`, or the earlier time if the `running` policy had the same rate.
     pub(crate) fn date_rates(&mut self, running: &Policy, now: Micros) {
         let positions: HashMap<_, _> = running.bucket_names().zip(0..).collect();
         for (index, Bucket { name, limits: usual, .. }) in self.buckets.iter_mut().enumerate() {

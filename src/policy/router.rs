@@ -96,7 +96,7 @@ pub(super) struct Router {
     compiled: Vec<CompiledRoute>,
     any_host: Trie,
     by_host: HashMap<Vec<u8>, Trie>,
-    /// Those that any route names, each once.
+    /// Every method that some route lists, without duplicates.
     methods: Vec<Method>,
     /// One more than the segments of the longest pattern: further ones cannot affect a match.
     depth: usize,

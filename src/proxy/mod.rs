@@ -1,4 +1,4 @@
-//! The way of a request. [`handle`] is all of it, from the head to the settlement.
+//! The life of a request, which [`handle`] spells out from its head to its refund.
 
 mod account;
 mod context;
@@ -53,7 +53,7 @@ pub(crate) fn handle(
     connection: Rc<ClientConnection>,
     request: Request<Incoming>,
 ) -> LocalBoxFuture<'static, Response<MeteredResponseBody>> {
-    // Before the first poll, so that the connection knows of the request at once.
+    // This runs before the future is first polled, so that the connection counts the request at once.
     let (mut head, body) = request.into_parts();
     let summary = HeaderSummary::of(&head.headers, context.settings().policy.ip_header());
     let mut body = RequestBody::new(ClientBody::new(body, &head, summary, &connection, context.settings()));
@@ -161,7 +161,7 @@ pub(crate) fn handle(
                 (refusal.render(guard.dialect).map(ResponseSource::Text), Some(refusal))
             }
         };
-        // Not beside the routing above, since a request without a route needs it too.
+        // Set here rather than at routing, because a request without a route needs a send timeout too.
         connection.allow_pauses(guard.body_idle);
         let upload_goes_on = response.body().wants_request_body();
         if upload_goes_on {
@@ -226,8 +226,8 @@ fn no_route(error: RouteError, policy: &Policy, head: &Parts, host: Option<&str>
     }
 }
 
-/// Makes an HTTP/1 response the last of its connection, unless the request's body has left that
-/// `usable` and nothing else speaks against it.
+/// Adds `Connection: close` to an HTTP/1 response if the connection cannot take another request. `usable` is false
+/// if part of the request's body is unread.
 fn close_unless_usable(response: &mut Response<ResponseSource>, usable: bool, guard: &RequestGuard) {
     let connection = &guard.connection;
     let is_http10 = guard.version == Version::HTTP_10;
@@ -239,7 +239,7 @@ fn close_unless_usable(response: &mut Response<ResponseSource>, usable: bool, gu
         || (is_http10 && response.body().remaining().is_none())
     {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-        // Or hyper would add `keep-alive` for an HTTP/1.0 client that asked for it.
+        // Without this, hyper would add `keep-alive` for an HTTP/1.0 client that asked for it.
         *response.version_mut() = guard.version;
     }
 }

@@ -1,4 +1,4 @@
-//! Handing a request to either kind of storage, and putting its failures into our words.
+//! Handing a request to either kind of storage, and turning its failures into refusals.
 
 use std::rc::Rc;
 use std::task::{Context, Poll};
@@ -39,14 +39,14 @@ enum Client {
 #[expect(clippy::large_enum_variant, reason = "a box would cost every request to HTTP storage an allocation")]
 pub(super) enum UpstreamRequest<'a> {
     Embedded(&'a Embedded, Box<embedded::Request>),
-    /// With `Origins` if URLs in headers are rewritten.
+    /// Has `Origins` if URLs in headers are rewritten.
     Http(&'a Rc<HttpUpstream>, HttpRequest<'a>, Option<Box<Origins>>),
 }
 
 #[expect(clippy::large_enum_variant, reason = "a box would cost every request to a single URL an allocation")]
 pub(super) enum HttpRequest<'a> {
     Single(&'a HttpStorage, Request),
-    /// With the fields whose URLs are rewritten for each node.
+    /// The map holds the headers whose URLs are rewritten for each node.
     Nodes(&'a NodeClient, Box<(NodeRequest, HeaderMap)>),
 }
 
@@ -192,7 +192,7 @@ impl HttpUpstream {
         }
     }
 
-    /// For a failure after the response's head.
+    /// Handles a failure that comes after the response's head.
     fn late_refusal(&self, node: usize, body: &mut StorageBody, error: ExchangeError<Refusal>) -> Refusal {
         if let ExchangeError::Storage(error) = &error {
             body.record_failure(error);
@@ -200,7 +200,7 @@ impl HttpUpstream {
         self.refusal(node, error, false)
     }
 
-    /// The details go to the operator.
+    /// Logs the details, which the client is not told.
     fn refusal(&self, node: usize, error: ExchangeError<Refusal>, starved: bool) -> Refusal {
         let error = match error {
             ExchangeError::Body(cut) => return cut,
@@ -217,7 +217,7 @@ impl HttpUpstream {
 /// Where the bytes of a response come from.
 pub(super) enum ResponseSource {
     Text(Bytes),
-    /// With the position of the node that has answered.
+    /// The number is the position of the node that answered.
     Storage(StorageBody, Rc<HttpUpstream>, usize),
     File(Box<FileBody>),
 }

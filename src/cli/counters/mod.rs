@@ -107,7 +107,7 @@ struct Options {
     server: Server,
 }
 
-/// For a change that the server has made but not saved.
+/// Warns if the server has made a change but not saved it.
 fn warn_unless(durable: &Value) {
     if durable == false {
         let warning =

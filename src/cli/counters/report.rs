@@ -27,7 +27,7 @@ pub(in crate::cli) struct ReportArgs {
     /// A bucket with a period
     #[arg(required_unless_present = "named_bucket")]
     bucket: Option<String>,
-    /// The same, as for the other commands
+    /// The bucket, given as an option as in the other commands
     #[arg(short = 'b', long = "bucket", value_name = "NAME", conflicts_with = "bucket")]
     named_bucket: Option<String>,
     /// Such as 2026-11, 2026-W47 or 2026-11-30; or last, for the one before this [default: the current one]
@@ -58,7 +58,7 @@ struct Row {
 }
 
 impl Row {
-    /// As in a URL's query, so that no value can be taken for anything else.
+    /// Encoded as in a URL's query, so that a value cannot be mistaken for a separator.
     fn params_text(&self) -> String {
         form_urlencoded::Serializer::new(String::new()).extend_pairs(&self.params).finish()
     }
@@ -115,7 +115,7 @@ pub(in crate::cli) fn report(args: ReportArgs, flags: &Flags) -> Result<(), Erro
         _ => write_table(report, &mut out),
     };
     match written.and_then(|()| Ok(out.flush()?)) {
-        // A reader that has seen enough, such as `head`.
+        // The reader has closed the pipe, as `head` does, which is no error.
         Err(Error::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         written => written,
     }

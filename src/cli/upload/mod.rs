@@ -156,7 +156,7 @@ fn is_stdin(path: &Path) -> bool {
     path.as_os_str() == STDIN
 }
 
-/// What can be told before standard input is read, which cannot be undone.
+/// Runs before standard input is read, so that wrong arguments lose none of it.
 fn check_arguments(args: &Args, destination: &Destination) -> Result<(), SetupError> {
     let has_several = args.files.len() > 1 || args.files.iter().any(|path| !is_stdin(path) && path.is_dir());
     let has_name = args.name.as_ref().is_some_and(|name| !name.is_empty());

@@ -34,7 +34,7 @@ fn explanation(body: &str) -> String {
     }
 }
 
-/// S3 says so with a 400.
+/// S3 answers 400 rather than 413 for a file that is too large.
 pub(super) fn is_too_large(reply: &Response<Vec<u8>>) -> bool {
     reply.status() == StatusCode::PAYLOAD_TOO_LARGE
         || String::from_utf8_lossy(reply.body()).contains("<Code>EntityTooLarge</Code>")

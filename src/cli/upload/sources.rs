@@ -11,7 +11,7 @@ pub(super) const STDIN: &str = "-";
 
 /// One file to upload.
 pub(super) struct Source {
-    /// As the user knows it.
+    /// The path to show in results and errors.
     pub path: PathBuf,
     /// Its name on the server: a file's own, or a folder's with the path below it.
     pub name: String,

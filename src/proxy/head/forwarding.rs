@@ -1,4 +1,4 @@
-//! What storage is told about who sent a request and from where. Only a trusted proxy is believed about where.
+//! The headers that tell storage who sent a request, and from which address. Only a trusted proxy may report another.
 
 use std::net::IpAddr;
 
