@@ -2,6 +2,8 @@
 #
 #   kubectl create secret generic bytegate --from-literal=redis-url=redis://:PASSWORD@redis:6379
 #   kubectl apply -f examples/kubernetes.yaml
+#
+# A changed ConfigMap is reloaded. A changed Secret needs `kubectl rollout restart`.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -118,6 +120,7 @@ metadata:
 spec:
   type: LoadBalancer
   # Keeps the client's address. With the default, Cluster, clients share the quotas of the nodes' addresses.
+  # Behind an Ingress, use type ClusterIP without this, and list the controller's pods in client.trusted_proxies.
   externalTrafficPolicy: Local
   selector:
     app.kubernetes.io/name: bytegate

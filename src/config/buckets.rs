@@ -7,7 +7,7 @@ use super::error::suggestion;
 use super::node::{Node, Place};
 use super::table::Table;
 use super::{ConfigError, calendar, slips};
-use crate::policy::{Bucket, PathPattern, Per, Route};
+use crate::policy::{Bucket, PathPattern, Per, Route, Tier};
 use crate::quota::{Algorithm, Limits, MAX_AMOUNT, Micros};
 
 /// The keys a tier may override.
@@ -50,15 +50,17 @@ impl Buckets<'_> {
         })
     }
 
-    /// Called when counters live only in memory. `is_meant` says that the file has `state = false`.
-    pub(super) fn warn_of_lost_counters(&self, is_meant: bool) {
-        let is_long = |limits: &Limits| limits.period >= HOUR && limits.quota != Default::default() && !is_meant;
-        let first = |test: &dyn Fn(&Limits) -> bool| self.list.iter().position(|bucket| test(&bucket.limits));
-        let fix = r#"add state = "state" at the top, or [redis]"#;
-        if let Some(index) = first(&|limits| limits.calendar.is_some()) {
+    /// Warns of the first bucket that loses much if its counters live only in memory.
+    pub(super) fn warn_of_lost_counters(&self, tiers: &[Tier]) {
+        let is_long = |index: usize| {
+            let in_tiers = tiers.iter().filter_map(|tier| tier.overrides.get(&index)?.as_ref());
+            in_tiers.chain([&self.list[index].limits]).any(|it| it.period >= HOUR && it.quota != Default::default())
+        };
+        let fix = r#"add state = "state" at the top, or [redis], or state = false if that is meant"#;
+        if let Some(index) = self.list.iter().position(|bucket| bucket.limits.calendar.is_some()) {
             self.places[index].warn(format!("a restart clears this quota and its reports; {fix}"));
-        } else if let Some(index) = first(&is_long) {
-            self.places[index].warn(format!("a restart clears this quota; {fix}, or state = false if that is meant"));
+        } else if let Some(index) = (0..self.list.len()).find(|&index| is_long(index)) {
+            self.places[index].warn(format!("a restart clears this quota; {fix}"));
         }
     }
 
@@ -187,13 +189,11 @@ fn check_follows_calendar(table: &Table<'_>, limits: &Limits) -> Result<(), Conf
 }
 
 fn period(node: &Node<'_>) -> Result<Micros, ConfigError> {
-    let duration = node.duration()?;
-    slips::warn_of_calendar_units(node, duration);
-    Ok(duration.as_micros() as Micros)
+    node.interval().map(|duration| duration.as_micros() as Micros)
 }
 
 fn bytes(node: &Node<'_>, least: u64) -> Result<u64, ConfigError> {
-    node.size(least..=MAX_AMOUNT).inspect(|&bytes| slips::warn_of_missing_unit(node, bytes))
+    node.size(least..=MAX_AMOUNT).inspect(|&bytes| slips::warn_of_missing_unit(node, bytes, 1000))
 }
 
 fn max_delay(node: &Node<'_>) -> Result<Micros, ConfigError> {

@@ -6,7 +6,7 @@ use http::HeaderName;
 
 use super::node::Node;
 use super::table::Table;
-use super::{ConfigError, login};
+use super::{ConfigError, login, slips};
 use crate::login::LoginSettings;
 use crate::policy::{Identity, KeySource, Location, LocationError, Networks, parse_network};
 
@@ -63,6 +63,7 @@ fn ip_header(node: &Node<'_>, login: &LoginSettings) -> Result<HeaderName, Confi
     if NOT_IP_HEADERS.iter().copied().chain(from_app).any(|taken| plain(taken) == plain(name.as_str())) {
         return Err(node.error(format!("this header has another purpose; {fix}")));
     }
+    slips::warn_of_misspelt_ip_header(node, name.as_str());
     Ok(name)
 }
 

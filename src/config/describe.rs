@@ -47,7 +47,10 @@ impl Config {
     /// Says which everyday methods never reach a `storage.url`. The embedded store has no use for them.
     pub(crate) fn describe_unrouted_methods(&self) -> Option<String> {
         let routes = || self.proxy.policy.routes();
-        let is_routed = |method: &Method| routes().any(|it| it.methods.is_empty() || it.methods.contains(method));
+        let is_routed = |method: &Method| {
+            let is_preflight = method == Method::OPTIONS && self.proxy.cors.is_some();
+            is_preflight || routes().any(|it| it.methods.is_empty() || it.methods.contains(method))
+        };
         let unrouted = [Method::DELETE, Method::PATCH, Method::OPTIONS];
         let unrouted: Vec<_> = unrouted.iter().filter(|method| !is_routed(method)).map(Method::as_str).collect();
         let forwards = self.proxy.routes.iter().any(|route| matches!(route.storage, Target::Http(_)));
@@ -73,10 +76,6 @@ impl Config {
         metered.map(|(index, route)| (index, route.path.sample("files", "hello.txt"))).find_map(|(index, path)| {
             policy.route(&Method::PUT, None, &path).is_ok_and(|matched| matched.index == index).then_some(path)
         })
-    }
-
-    pub(crate) fn shows_upload_page(&self) -> bool {
-        self.proxy.upload_page && !self.proxy.forwards_root(None)
     }
 
     fn server_rows(&self) -> Vec<Vec<String>> {

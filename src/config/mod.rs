@@ -195,8 +195,8 @@ impl Config {
             routes.warn_of_unverified_keys();
         }
         let ledger = services::ledger(&root, max_counters, &routes.settings)?;
-        if ledger.redis.is_none() && ledger.state.is_none() {
-            buckets.warn_of_lost_counters(root.get("state").is_some());
+        if ledger.redis.is_none() && root.get("state").is_none() {
+            buckets.warn_of_lost_counters(tiers.all());
         }
         slips::warn_of_loops(&root, listen);
         let claims_tiers = login.auth.is_some() || login.jwt.as_ref().is_some_and(|jwt| jwt.rules.tier_claim.is_some());

@@ -60,7 +60,12 @@ impl<'a> Node<'a> {
     }
 
     pub(super) fn error(&self, message: impl Display) -> ConfigError {
-        self.place.error(message)
+        // Warnings are dropped with an error, so the likely cause goes into the error itself.
+        let message = message.to_string();
+        match slips::shell_syntax(self.written()).filter(|_| !message.contains("$NAME")) {
+            Some(advice) => self.place.error(format!("{message}; {advice}")),
+            None => self.place.error(message),
+        }
     }
 
     /// A string as it is written, so without what `${NAME}` stands for. Not for keys that may hold a secret.
@@ -115,7 +120,7 @@ impl<'a> Node<'a> {
 
     /// A string that is not empty, with its variables replaced.
     pub(super) fn string(&self) -> Result<String, ConfigError> {
-        slips::warn_of_bare_variable(self);
+        slips::shell_syntax(self.written()).into_iter().for_each(|advice| self.place.warn(advice));
         self.expanded()
     }
 
@@ -161,28 +166,46 @@ impl<'a> Node<'a> {
 
     pub(super) fn size(&self, range: RangeInclusive<u64>) -> Result<u64, ConfigError> {
         let bytes = self.scalar(r#"a number of bytes or a size such as "30MB" or "1.5 GiB""#, units::parse_size)?;
+        slips::warn_of_missing_unit(self, bytes, 0);
         let (least, most) = (units::format_size(*range.start()), units::format_size(*range.end()));
         range.contains(&bytes).then_some(bytes).ok_or_else(|| self.error(format!("must be from {least} to {most}")))
     }
 
-    /// From 1 ms to ten years.
+    /// A timeout, from 1 ms to ten years.
     pub(super) fn duration(&self) -> Result<Duration, ConfigError> {
-        let duration = self.duration_or_zero()?;
+        self.not_zero(self.duration_or_zero()?)
+    }
+
+    /// The length of a quota's interval, from 1 ms to ten years.
+    pub(super) fn interval(&self) -> Result<Duration, ConfigError> {
+        self.not_zero(self.interval_or_zero()?).inspect(|&duration| slips::warn_of_calendar_units(self, duration))
+    }
+
+    fn not_zero(&self, duration: Duration) -> Result<Duration, ConfigError> {
         if duration < Duration::from_millis(1) { Err(self.error("must be at least 1ms")) } else { Ok(duration) }
     }
 
     /// A duration for which a bare number above `usual_most` was probably meant as milliseconds.
     pub(super) fn short_timeout(&self, usual_most: u64) -> Result<Duration, ConfigError> {
-        self.duration().inspect(|&duration| slips::warn_of_milliseconds(self, duration, usual_most))
+        self.not_zero(self.time(|number| number > usual_most)?)
     }
 
     pub(super) fn duration_or_zero(&self) -> Result<Duration, ConfigError> {
-        let expected = r#"a number of seconds or a duration such as "500ms", "2m", "1h 30m" or "30d""#;
+        self.time(slips::is_unlikely_timeout)
+    }
+
+    pub(super) fn interval_or_zero(&self) -> Result<Duration, ConfigError> {
+        self.time(slips::is_unlikely_interval)
+    }
+
+    /// Any duration up to ten years, with a warning for a bare number that `is_unlikely` as seconds.
+    fn time(&self, is_unlikely: impl Fn(u64) -> bool) -> Result<Duration, ConfigError> {
+        let expected = r#"a number of seconds or a duration such as "500ms", "2m" (minutes), "1h 30m" or "30d""#;
         let duration = self.scalar(expected, units::parse_duration)?;
         if duration > Duration::from_micros(MAX_PERIOD) {
             return Err(self.error("must be at most 10 years"));
         }
-        slips::warn_of_round_milliseconds(self, duration);
+        slips::warn_of_milliseconds(self, duration, is_unlikely);
         Ok(duration)
     }
 
@@ -194,7 +217,7 @@ impl<'a> Node<'a> {
     /// The path of a directory that can be made if it is not there.
     pub(super) fn folder(&self) -> Result<PathBuf, ConfigError> {
         let path = self.path()?;
-        if let Some(advice) = slips::shell_syntax_in_path(self.written()) {
+        if let Some(advice) = slips::shell_syntax_in_path(self) {
             self.place.warn(advice);
         }
         match path.ancestors().find(|ancestor| ancestor.is_file()) {
@@ -218,7 +241,7 @@ impl<'a> Node<'a> {
                 return self.error(format!("the file this names {error}; {fix}"));
             }
             let file = self.place.source.folder.join(self.written());
-            let advice = slips::shell_syntax_in_path(self.written());
+            let advice = slips::shell_syntax_in_path(self);
             let advice = advice.as_deref().unwrap_or("relative paths start at this file's folder");
             self.error(format!("{} {error}; {advice}", file.display()))
         })
@@ -254,8 +277,9 @@ impl<'a> Node<'a> {
         })
     }
 
-    pub(super) fn lacks_unit(&self) -> bool {
-        self.text().is_some_and(|text| !text.contains(char::is_alphabetic))
+    /// The text of a size or duration that has no unit.
+    pub(super) fn bare_number(&self) -> Option<String> {
+        self.text().map(|text| text.trim().to_owned()).filter(|text| !text.contains(char::is_alphabetic))
     }
 
     fn mistyped(&self, expected: &str) -> ConfigError {

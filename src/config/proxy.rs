@@ -45,7 +45,7 @@ pub(super) fn cors(node: &Node<'_>) -> Result<Cors, ConfigError> {
         (true, Origins::Any) => Err(node.error(r#"would let any site act as your users; list origins instead of "*""#)),
         (credentials, _) => Ok(credentials),
     })?;
-    let max_age = table.read("max_age", Node::duration_or_zero)?.unwrap_or(Duration::from_secs(600));
+    let max_age = table.read("max_age", Node::interval_or_zero)?.unwrap_or(Duration::from_secs(600));
     Ok(Cors { origins, credentials: credentials.unwrap_or(false), max_age })
 }
 
@@ -94,11 +94,11 @@ fn endpoint(node: &Node<'_>) -> Result<Option<String>, ConfigError> {
 pub(super) fn timeouts(root: &Table<'_>) -> Result<Timeouts, ConfigError> {
     let table = root.section("timeouts", TIMEOUTS)?;
     let mut timeouts = Timeouts::default();
-    table.update("header", &mut timeouts.header, |node| node.short_timeout(600))?;
+    table.update("header", &mut timeouts.header, Node::duration)?;
     timeouts.idle = table.read("idle", Node::duration)?.unwrap_or(timeouts.header);
     table.update("body_idle", &mut timeouts.body_idle, Node::duration)?;
     table.update("body_idle", &mut timeouts.websocket_idle, Node::duration)?;
-    table.update("connect", &mut timeouts.connect, |node| node.short_timeout(120))?;
+    table.update("connect", &mut timeouts.connect, |node| node.short_timeout(90))?;
     table.update("response", &mut timeouts.response, Node::duration)?;
     table.update("linger", &mut timeouts.linger, Node::duration_or_zero)?;
     table.update("shutdown_delay", &mut timeouts.shutdown_delay, Node::duration_or_zero)?;

@@ -49,7 +49,8 @@ pub(super) fn ledger(
 ) -> Result<LedgerSettings, ConfigError> {
     let redis = root.read("redis", redis)?;
     // The shipped file has `state`, so adding Redis to it must not be a mistake.
-    let state = root.get("state").filter(|node| !node.is(false) && redis.is_none());
+    let is_off = |node: &Node<'_>| node.is(false) || node.text().as_deref() == Some("false");
+    let state = root.get("state").filter(|node| !is_off(node) && redis.is_none());
     Ok(LedgerSettings { max_counters, state: state.map(|node| state_folder(node, routes)).transpose()?, redis })
 }
 

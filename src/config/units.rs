@@ -23,7 +23,9 @@ fn unit_symbol(unit: &str) -> String {
         Some(prefix @ ("kilo" | "mega" | "giga" | "tera" | "peta" | "k" | "m" | "g" | "t")) => {
             format!("{}b", &prefix[..1])
         }
-        Some(prefix @ ("kibi" | "mebi" | "gibi" | "tebi" | "pebi")) => format!("{}ib", &prefix[..1]),
+        Some(prefix @ ("kibi" | "mebi" | "gibi" | "tebi" | "pebi" | "ki" | "mi" | "gi" | "ti")) => {
+            format!("{}ib", &prefix[..1])
+        }
         _ => unit,
     }
 }
@@ -42,10 +44,14 @@ pub(crate) fn parse_duration(text: &str) -> Option<Duration> {
             (!date.contains(['m', 'y'])).then(|| format!("{date}{time}"))?
         }
         None => {
-            // A capital M could be minutes or months, unless hours come before it.
-            let mut units =
-                text.split(|c: char| !c.is_ascii_alphabetic()).take_while(|unit| !unit.starts_with(['h', 'H']));
-            (!units.any(|unit| unit == "M")).then_some(lower)?
+            // A capital M could be minutes or months, unless days or hours come before it or seconds after it.
+            let units: Vec<_> =
+                text.split(|c: char| !c.is_ascii_alphabetic()).filter(|unit| !unit.is_empty()).collect();
+            let is_minutes = |at: usize| {
+                units[..at].iter().any(|unit| unit.starts_with(['d', 'D', 'h', 'H']))
+                    || units.get(at + 1).is_some_and(|unit| unit.starts_with(['s', 'S']))
+            };
+            units.iter().position(|&unit| unit == "M").is_none_or(is_minutes).then(|| lower.replace(", ", " "))?
         }
     };
     // humantime panics on a sum of exactly 2^64 seconds, which eleven digits cannot reach.

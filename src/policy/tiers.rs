@@ -106,7 +106,7 @@ impl Tiers {
         self.tiers.iter_mut().filter_map(move |tier| Some((&*tier.name, tier.overrides.get_mut(&bucket)?.as_mut()?)))
     }
 
-    pub(super) fn all(&self) -> &[Tier] {
+    pub(crate) fn all(&self) -> &[Tier] {
         &self.tiers
     }
 

@@ -28,6 +28,7 @@ use hyper::body::Incoming;
 
 use crate::policy::{Policy, RouteError};
 use crate::reply::{ClientFault, ProxyFault, Refusal};
+use crate::storage::{Target, s3};
 use account::{Refund, Verification};
 pub(crate) use context::ProxyContext;
 use detach::Detachable;
@@ -87,8 +88,11 @@ pub(crate) fn handle(
                 let name = host.as_ref().and_then(|host| host.to_str().ok());
                 let route = policy.route(&head.method, name, head.uri.path());
                 let route = route.map_err(|error| no_route(error, policy, &head, name))?;
-                let RouteSettings { timeouts, websocket, .. } = context.settings().routes[route.index];
+                let RouteSettings { timeouts, websocket, ref storage, .. } = context.settings().routes[route.index];
                 guard.record_route(&route);
+                if matches!(storage, Target::Bucket(_)) && s3::is_own_call(&head.headers) {
+                    return Err(head::refuse_loop(route.index));
+                }
                 let loop_mark = if summary.forwarding_claims { head::loop_mark(&head, route.index)? } else { None };
                 body.client.set_idle_timeout(timeouts.body_idle);
                 let handshake = (asks_websocket && websocket)
@@ -216,7 +220,9 @@ fn no_route(error: RouteError, policy: &Policy, head: &Parts, host: Option<&str>
             let others = policy.methods_at(host, head.uri.path()).map(Method::as_str).collect::<Vec<_>>().join(", ");
             let message = match others.is_empty() {
                 true => error.to_string(),
-                false => format!("{error}: no route for this path has {} in its `methods`, only {others}", head.method),
+                false => {
+                    format!("{error}: the `methods` of the routes for this path are {others}, and not {}", head.method)
+                }
             };
             Refusal::failed(ClientFault::NotFound, StatusCode::NOT_FOUND, message)
         }

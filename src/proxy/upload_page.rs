@@ -11,13 +11,12 @@ const PAGE: &str = include_str!("../../examples/upload.html");
 const POLICY: &str = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:; \
                       connect-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'";
 
-/// The page only replaces a 404 of our own, so it never hides what a `storage.url` has at `/`.
 pub(super) fn is_asked_for(settings: &Settings, head: &Parts) -> bool {
     let takes_html = |accept: &HeaderValue| accept.to_str().is_ok_and(|accept| accept.contains("text/html"));
     head.uri.path() == "/"
         && matches!(head.method, Method::GET | Method::HEAD)
         && head.headers.get_all(ACCEPT).iter().any(takes_html)
-        && !settings.forwards_root(head.headers.get(HOST).and_then(|host| host.to_str().ok()))
+        && settings.shows_upload_page(head.headers.get(HOST).and_then(|host| host.to_str().ok()))
 }
 
 pub(super) fn response() -> Response<Bytes> {

@@ -20,7 +20,7 @@ pub(super) fn compose(config: &Config, mut public: SocketAddr, admin: Option<Soc
     if let Some(path) = config.sample_upload_path() {
         lines.push(format!("Try it:\n  curl -i -X PUT --data-binary hello {scheme}://{public}{path}\n"));
     }
-    if config.shows_upload_page() {
+    if config.proxy.shows_upload_page(None) {
         lines.push(format!("Or open {scheme}://{public}/ in a browser.\n"));
     }
     lines.join("\n") + "\n"

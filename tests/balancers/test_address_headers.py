@@ -4,7 +4,7 @@ import pytest
 
 from support.gate import one_bucket, settings
 
-QUOTA = one_bucket(limit=1000)
+QUOTA = one_bucket(limit=1000, reset_after=600)
 TRUSTING = settings(client={"trusted_proxies": ["127.0.0.1"]}) + QUOTA
 FORWARDED = {"X-Forwarded-For": "192.0.2.1"}
 

@@ -155,7 +155,7 @@ def test_a_months_wait_is_told_and_nothing_more_is_sent(bytegate, page, visit, r
     assert page.evaluate("[...picker.files].map(file => file.name)") == ["b.bin", "c.bin"]
     assert requests.count("POST") == posts
     if "limit" in bucket:
-        shows_left(page, "no uploads")
+        shows_left(page, "no more uploads")
 
     requests.clear()
     page.clock.run_for("01:00:00")

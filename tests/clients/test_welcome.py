@@ -38,3 +38,8 @@ def test_the_page_never_hides_what_storage_has(bytegate, storage):
     gate = bytegate(DEFAULTS.replace('directory = "data"', f'url = "{storage.url}"'))
     assert b"<html" not in gate.get("/", BROWSER).body
     assert len(storage.finished(1)) == 1 and "browser" not in gate.stderr
+
+
+def test_there_is_no_page_where_its_form_has_no_route(bytegate):
+    gate = bytegate('upload_page = true\nroutes = [{ path = "/files/*", buckets = [] }]')
+    assert gate.get("/", BROWSER).status == 404 and "browser" not in gate.stderr

@@ -127,7 +127,7 @@ def test_two_issuers_with_one_subject_have_two_counters(bytegate, storage):
     gate = bytegate(
         login_config({"key": ["jwt"], "jwt": rules | {"claim": ["iss", "sub"]}}, {"uploads": {"limit": 1}}), admin=True
     )
-    assert "warning" not in gate.stderr
+    assert 'claim = ["iss", "sub"]' not in gate.stderr
     users = [bearer(token({"iss": issuer, "sub": "42"})) for issuer in rules["issuer"]]
     assert [gate.put("/a", headers=user).status for user in users * 2] == [200, 200, 429, 429]
     assert gate.api("reset", client="jwt:https://b#42").status == 200

@@ -67,6 +67,7 @@ def test_each_failure_names_its_cause(bytegate, storage):
         (["usage", ME, *configured, "--bucket", "nope"], "no bucket"),
         (["usage", ME, *configured, "--param", "channel"], "NAME=VALUE"),
         (["usage", "ann", *configured], "auth:USER"),
+        (["grant", ME, "-b", "files", "--bytes", "1.5", *configured], "1.5GiB"),
         (["reset", *configured], "CLIENT"),
         (["reset", ME, "--key", "k", *configured], "cannot be used with"),
     ]

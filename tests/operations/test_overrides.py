@@ -93,8 +93,8 @@ def test_an_empty_variable_is_not_set(bytegate):
 @pytest.mark.parametrize(
     ("name", "value", "complaint"),
     [
-        ("BYTEGATE_LISTEN", "8080", "BYTEGATE_LISTEN: listen: expected an address and a port"),
-        ("--listen", ":8080", "--listen: listen: expected an address and a port"),
+        ("BYTEGATE_LISTEN", "80800", "BYTEGATE_LISTEN: listen: expected an address and a port"),
+        ("--listen", "localhost", "--listen: listen: expected an address and a port"),
         ("BYTEGATE_STORAGE_URL", "http://me:hunter2@127.0.0.1", "BYTEGATE_STORAGE_URL: storage.url: "),
         ("BYTEGATE_STORAGE_URL", "http://127.0.0.1,http://me:hunter2@127.0.0.1", "BYTEGATE_STORAGE_URL: storage.url"),
         ("BYTEGATE_REDIS_URL", "http://:hunter2@127.0.0.1", "BYTEGATE_REDIS_URL: redis.url: "),

@@ -103,7 +103,7 @@ def test_undoing_a_bad_change_clears_the_failure(bytegate):
 
 def test_a_certificate_that_has_expired_or_is_cut_short_is_named(bytegate, tmp_path):
     files = Certificates(tmp_path / "tls")
-    gate = bytegate(one_bucket(limit=9), tls=files)
+    gate = bytegate(one_bucket(limit=9, reset_after=600), tls=files)
     assert "warning" not in gate.stderr
     expired = trustme.CA().issue_cert("localhost", not_after=datetime(2020, 1, 2, tzinfo=UTC))
     expired.cert_chain_pems[0].write_to_path(files.cert)

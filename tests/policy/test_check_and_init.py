@@ -146,7 +146,7 @@ def test_check_and_the_404_say_which_methods_the_shipped_routes_keep_from_storag
     for method in ("DELETE", "PATCH", "OPTIONS"):
         reply = gate.request(method, "/assets/a")
         assert reply.status == 404
-        assert f"has {method} in its `methods`, only GET, HEAD, POST, PUT" in reply.json()["message"]
+        assert f"are GET, HEAD, POST, PUT, and not {method}" in reply.json()["message"]
 
     advised = proxying + '[[routes]]\npath = "/*"\nbuckets = []\n'
     assert "No route takes" not in check(advised).stdout

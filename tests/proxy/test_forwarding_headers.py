@@ -1,5 +1,7 @@
 """Storage hears where a request came from only from bytegate, or from a proxy that bytegate trusts."""
 
+from unittest import mock
+
 import pytest
 
 from support.gate import one_bucket, settings
@@ -23,6 +25,7 @@ def test_no_claim_of_an_untrusted_client_survives(bytegate, storage, protocol):
         assert client.request("GET", "/file", None, headers).status == 200
     host = f"127.0.0.1:{gate.port}"
     assert sorted(storage.requests[0].headers) == [
+        ("cdn-loop", mock.ANY),
         ("host", host),
         ("x-forwarded-for", "127.0.0.7"),
         ("x-forwarded-host", host),

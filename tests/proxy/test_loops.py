@@ -2,6 +2,7 @@
 
 from support.gate import one_bucket, settings
 from support.ports import free_port
+from support.servers import Nginx
 
 UNMETERED = settings(routes=[{"path": "/*", "buckets": []}])
 
@@ -26,6 +27,23 @@ def test_a_loop_through_another_proxy_is_cut(bytegate):
     gates = [bytegate(at(one, other) + UNMETERED), bytegate(at(other, one) + UNMETERED)]
     assert gates[0].get("/a").status == 508
     assert [len(gate.logged(2)) for gate in gates] == [2, 2]
+
+
+def test_a_loop_that_changes_the_path_is_cut(bytegate, tmp_path):
+    port = free_port()
+    with Nginx(tmp_path, f"location / {{ proxy_pass http://127.0.0.1:{port}/up/; }}") as nginx:
+        gate = bytegate(at(port, nginx.port) + settings(limits={"connections": 20}) + UNMETERED)
+        assert gate.get("/a").status == 508
+        assert gate.logged(5)[0]["path"] == "/up/up/up/up/a"
+
+
+def test_a_bucket_at_our_own_address_is_cut(bytegate):
+    port = free_port()
+    bucket = {"url": f"http://127.0.0.1:{port}", "bucket": "files", "access_key": "a", "secret_key": "s"}
+    gate = bytegate(settings(listen=port, storage={"s3": bucket}) + UNMETERED)
+    assert gate.get("/a/b").status == 502
+    assert {line["path"] for line in gate.logged(4)} == {"/a/b", "/files/a/b"}
+    gate.wait_for_log("proxy loop")
 
 
 def test_a_chain_of_proxies_is_no_loop_and_a_direct_request_is_not_marked(bytegate, storage):

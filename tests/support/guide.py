@@ -64,4 +64,4 @@ class Guide:
             return f"{line} || {{ kill $(jobs -p); exit 1; }}"
         port = self.ports[SERVERS[line.split()[0]]]
         is_up = f"(: </dev/tcp/127.0.0.1/{port}) 2>/dev/null"
-        return f"{line}\nuntil {is_up}; do kill -0 $! || {{ cat *log >&2; kill $(jobs -p); exit 1; }}; sleep 0.05; done"
+        return f"{line}\nuntil {is_up}; do kill -0 $! || {{ kill $(jobs -p); exit 1; }}; sleep 0.05; done"

@@ -82,6 +82,7 @@ def test_wrong_sources_are_explained_and_nothing_is_sent(bytegate, storage, phot
         (["/up/", "-"], "--name"),
         (["/up/", "--name=a", "-", "-"], "only once"),
         (["/up/", "--name=a", "photos"], "--name is for standard input"),
+        (["/up/name", "--name=a", "-"], "a URL that ends in `/`"),
         (["/up/name", "photos"], "end the URL with `/`"),
         (["/up/", "photos", "./photos"], 'named "photos/.hidden"'),
         (["/up/", "photos", "--max-wait=soon"], "`5m`"),
@@ -121,8 +122,9 @@ def test_within_max_wait_it_waits(bytegate, tmp_path):
 
 def test_max_wait_goes_by_the_servers_word_and_not_by_the_time_until_a_gcra_quota_is_full(bytegate, tmp_path):
     gate = bytegate(one_bucket(algorithm="gcra", reset_after=1000, file_size_limit=1_000_000))
-    result = bytegate.run("upload", "--max-wait=10", f"{gate.url}/b/", *sized(tmp_path, 1_000_000, 1000))
-    assert (result.returncode, len(stored(gate))) == (0, 2)
+    files = sized(tmp_path, 1_000_000, 1500, 1500)
+    result = bytegate.run("upload", "--max-wait=10", "--retries=0", f"{gate.url}/b/", *files)
+    assert (result.returncode, len(stored(gate))) == (0, 3)
 
 
 @pytest.mark.parametrize("spent_by", ["this run", "another"])

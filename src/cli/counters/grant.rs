@@ -18,7 +18,7 @@ pub(in crate::cli) struct GrantArgs {
     #[arg(short, long, value_name = "NAME")]
     bucket: String,
     /// Bytes to add to file_size_limit, such as 5GB
-    #[arg(long, value_name = "SIZE", value_parser = |text: &str| parse_size(text).ok_or("write it like 500MB or 1.5GiB"))]
+    #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
     bytes: Option<u64>,
     /// Requests to add to limit
     #[arg(long, value_name = "COUNT")]
@@ -47,6 +47,11 @@ struct Quotas {
     requests_remaining: Option<u64>,
     file_size_limit: Option<u64>,
     bytes_remaining: Option<u64>,
+}
+
+fn parse_bytes(text: &str) -> Result<u64, &'static str> {
+    let lacks_unit = text.contains('.') && !text.contains(char::is_alphabetic);
+    parse_size(text).filter(|_| !lacks_unit).ok_or("write it like 500MB or 1.5GiB")
 }
 
 pub(in crate::cli) fn grant(args: GrantArgs, flags: &Flags) -> Result<(), Error> {

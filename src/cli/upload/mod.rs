@@ -72,10 +72,10 @@ pub(crate) struct Args {
     /// Take a connection for lost when nothing has moved for this long
     #[arg(long, value_name = "TIME", default_value = "5m", value_parser = parse_timeout)]
     timeout: Duration,
-    /// Fail a file rather than wait longer than this for the quota; 0 never waits [default: no limit]
+    /// Fail a file if any one wait for the quota would be longer than this; 0 never waits [default: no limit]
     #[arg(long, value_name = "TIME", value_parser = |text: &str| parse_duration(text).ok_or(TIME_ADVICE))]
     max_wait: Option<Duration>,
-    /// Show no progress bars or notices, only results, warnings and errors
+    /// Show only results, errors, warnings, and waits of over a minute
     #[arg(short, long)]
     quiet: bool,
 }
@@ -89,7 +89,7 @@ enum SetupError {
     Unnamed,
     #[error("standard input can be uploaded only once")]
     StdinTwice,
-    #[error("--name is for standard input; give `-` as a file, or end the URL with the name")]
+    #[error("--name is for standard input (`-`), in a form or with a URL that ends in `/`")]
     NeedlessName,
     #[error("several files, or a folder, cannot be PUT to one name: end the URL with `/`, or use --form")]
     OneName,
@@ -166,6 +166,7 @@ fn check_arguments(args: &Args, destination: &Destination) -> Result<(), SetupEr
         _ if args.form => Ok(()),
         _ if has_several && !destination.is_folder() => Err(SetupError::OneName),
         1 if !has_name && destination.is_folder() => Err(SetupError::Unnamed),
+        1 if has_name && !destination.is_folder() => Err(SetupError::NeedlessName),
         _ => Ok(()),
     }
 }
@@ -194,7 +195,7 @@ fn parse_timeout(text: &str) -> Result<Duration, String> {
         return Err(format!("is too long: {TIME_ADVICE}"));
     }
     // Unlike the file, this flag takes `2M` for two months.
-    match parse_duration(text).or_else(|| humantime::parse_duration(text).ok()) {
+    match parse_duration(text.trim_start_matches('+')).or_else(|| humantime::parse_duration(text).ok()) {
         Some(Duration::ZERO) => Err("must be above zero".to_owned()),
         other => other.ok_or_else(|| TIME_ADVICE.to_owned()),
     }

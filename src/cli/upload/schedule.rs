@@ -21,6 +21,8 @@ struct Job {
     upload: Upload,
     retries_used: u32,
     not_before: Instant,
+    /// This try only asks how long the wait really is, so its refusal does not count as a retry.
+    is_probe: bool,
 }
 
 /// What the command line allows.
@@ -50,7 +52,12 @@ pub(super) struct Schedule<'a> {
 impl<'a> Schedule<'a> {
     pub(super) fn new(payloads: Vec<Payload>, allowance: Allowance, progress: &'a mut Progress) -> Self {
         let Allowance { parallel, retries, max_wait } = allowance;
-        let job = |payload| Job { upload: Upload::new(payload), retries_used: 0, not_before: Instant::now() };
+        let job = |payload| Job {
+            upload: Upload::new(payload),
+            retries_used: 0,
+            not_before: Instant::now(),
+            is_probe: false,
+        };
         let queue = payloads.into_iter().map(job).collect();
         Self { queue, budget: Budget::default(), parallel, retries, max_wait, long_refusal: None, progress }
     }
@@ -91,15 +98,17 @@ impl<'a> Schedule<'a> {
     fn next_job(&mut self, now: Instant, is_idle: bool) -> Result<Job, Option<Instant>> {
         let mut earliest = None;
         for (index, job) in self.queue.iter().enumerate().take(LOOKAHEAD) {
-            let at = match self.budget.clearance(job.upload.payload.length(), now) {
+            let clearance = self.budget.clearance(job.upload.payload.length(), now);
+            // The budget can overestimate a wait, so the server is asked before the file is given up.
+            let is_probe = is_idle && matches!(clearance, Clearance::At(at) if at - now > self.max_wait);
+            let at = match clearance {
                 Clearance::Go => job.not_before,
-                // The budget can overestimate a wait, so the server is asked before the file is given up.
-                Clearance::At(at) if is_idle && at - now > self.max_wait => job.not_before,
+                Clearance::At(_) if is_probe => job.not_before,
                 Clearance::At(at) => at.max(job.not_before),
                 Clearance::AfterReply => continue,
             };
             if at <= now {
-                return self.queue.remove(index).ok_or(None);
+                return self.queue.remove(index).map(|job| Job { is_probe, ..job }).ok_or(None);
             }
             earliest = Some(at.min(earliest.unwrap_or(at)));
         }
@@ -137,6 +146,7 @@ impl<'a> Schedule<'a> {
                 self.long_refusal = Some(LongRefusal { length, until: Instant::now() + retry_after });
                 return self.refuse_to_wait(&job, &cause, retry_after);
             }
+            Verdict::SlowDown { .. } if job.is_probe => return self.queue.push_front(job),
             Verdict::SlowDown { cause, retry_after } => (cause, retry_after),
             Verdict::Interrupted { cause } => (cause, Duration::ZERO),
         };

@@ -27,6 +27,7 @@ fn sizes_are_exact() {
         ("1 Byte", 1),
         ("2 Gigabytes", 2_000_000_000),
         ("1 mebibyte", 1 << 20),
+        ("1 KiBytes", 1024),
         ("3 MByte", 3_000_000),
         ("9007199254740991", (1 << 53) - 1),
         ("99999999999999999999999999999999999999999EB", u64::MAX),
@@ -47,12 +48,13 @@ fn durations() {
         assert_eq!(parse_duration(text), Some(Duration::from_millis(millis)), "{text}");
     }
     let spellings = [("1D", 86_400), ("1H", 3600), ("1 Hour", 3600), ("1H30M", 5400), ("2MIN", 120), ("1.5h", 5400)];
+    let mixed = [("1M30S", 90), ("1D 30M", 88_200), ("1 day, 2 hours", 93_600)];
     let iso = [("PT1H", 3600), ("PT2M", 120), ("P1DT12H", 129_600), ("P1W", 604_800), ("pt90s", 90)];
-    for (text, seconds) in spellings.into_iter().chain(iso) {
+    for (text, seconds) in spellings.into_iter().chain(mixed).chain(iso) {
         assert_eq!(parse_duration(text), Some(Duration::from_secs(seconds)), "{text}");
     }
     for wrong in
-        ["", "-1", "2M", "1M 2H", "P1M", "P1Y", "P", "PT", "1:30", "soon", "18446744073709551615s 1000000000ns"]
+        ["", "-1", "2M", "1M 2H", "1,5h", "P1M", "P1Y", "P", "PT", "1:30", "soon", "18446744073709551615s 1000000000ns"]
     {
         assert_eq!(parse_duration(wrong), None, "{wrong}");
     }

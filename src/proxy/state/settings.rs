@@ -30,10 +30,15 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    /// Whether `GET /` goes to a `storage.url`. Otherwise it can only end in a refusal or a 404.
-    pub(crate) fn forwards_root(&self, host: Option<&str>) -> bool {
-        let route = self.policy.route(&Method::GET, host, "/");
-        route.is_ok_and(|route| matches!(self.routes[route.index].storage, Target::Http(_)))
+    /// The page must hide nothing that a `storage.url` has at `/`, and its form must reach the embedded store.
+    pub(crate) fn shows_upload_page(&self, host: Option<&str>) -> bool {
+        let is_embedded = |method, path| {
+            let route = self.policy.route(method, host, path).ok()?;
+            Some(!matches!(self.routes[route.index].storage, Target::Http(_)))
+        };
+        self.upload_page
+            && is_embedded(&Method::GET, "/").unwrap_or(true)
+            && is_embedded(&Method::POST, "/attachments").unwrap_or(false)
     }
 }
 

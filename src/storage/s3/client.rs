@@ -18,9 +18,15 @@ use super::{Key, S3Bucket, S3Target, signing};
 use crate::storage::date::date;
 use crate::storage::http::{ExchangeError, HttpStorage, StorageBody};
 
+const AGENT: &str = "bytegate";
 /// The pauses before the second and the third try. Each is cut by up to half at random, to spread out retries.
 const PAUSES: [Duration; 2] = [Duration::from_millis(200), Duration::from_millis(1000)];
 const LARGEST_DOCUMENT: usize = 256 * 1024;
+
+/// Whether a request with these `headers` was sent by a client like this one, to what it takes for an S3 server.
+pub(crate) fn is_own_call(headers: &HeaderMap) -> bool {
+    headers.get(USER_AGENT).is_some_and(|agent| agent == AGENT) && headers.contains_key("x-amz-date")
+}
 
 /// One worker's connections to a bucket.
 pub(crate) struct Connections {
@@ -146,7 +152,7 @@ impl S3Client {
         head.headers.insert(HOST, self.connections.http.target().authority.clone());
         signing::sign(&mut head, payload.signable(), keys, &self.target().region, at)?;
         // These stay out of the signature, since a proxy on the way may change them.
-        head.headers.insert(USER_AGENT, HeaderValue::from_static("bytegate"));
+        head.headers.insert(USER_AGENT, HeaderValue::from_static(AGENT));
         if matches!(call.method, Method::PUT | Method::POST) {
             head.headers.insert(CONTENT_LENGTH, payload.length().into());
         }

@@ -27,7 +27,7 @@ use crate::net::ThrottleByKey;
 use buffers::Buffers;
 use claims::Claims;
 pub(crate) use claims::{Claim, Lost, Turn};
-pub(crate) use client::{Connections, S3Client};
+pub(crate) use client::{Connections, S3Client, is_own_call};
 use clock::Clock;
 pub(crate) use credentials::CredentialSource;
 use credentials::Provider;
