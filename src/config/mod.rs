@@ -9,6 +9,7 @@ mod buckets;
 mod calendar;
 mod client;
 mod describe;
+mod durations;
 mod error;
 mod files;
 mod login;

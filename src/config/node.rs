@@ -5,7 +5,6 @@ use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::str::FromStr;
-use std::time::Duration;
 
 use toml::de::DeValue;
 
@@ -13,7 +12,6 @@ use super::error::suggestion;
 use super::source::Source;
 use super::table::Table;
 use super::{ConfigError, slips, text, units};
-use crate::quota::MAX_PERIOD;
 
 /// A key and its position in the file.
 #[derive(Clone)]
@@ -171,44 +169,6 @@ impl<'a> Node<'a> {
         range.contains(&bytes).then_some(bytes).ok_or_else(|| self.error(format!("must be from {least} to {most}")))
     }
 
-    /// A timeout, from 1 ms to ten years.
-    pub(super) fn duration(&self) -> Result<Duration, ConfigError> {
-        self.not_zero(self.duration_or_zero()?)
-    }
-
-    /// The length of a quota's interval, from 1 ms to ten years.
-    pub(super) fn interval(&self) -> Result<Duration, ConfigError> {
-        self.not_zero(self.interval_or_zero()?).inspect(|&duration| slips::warn_of_calendar_units(self, duration))
-    }
-
-    fn not_zero(&self, duration: Duration) -> Result<Duration, ConfigError> {
-        if duration < Duration::from_millis(1) { Err(self.error("must be at least 1ms")) } else { Ok(duration) }
-    }
-
-    /// A duration for which a bare number above `usual_most` was probably meant as milliseconds.
-    pub(super) fn short_timeout(&self, usual_most: u64) -> Result<Duration, ConfigError> {
-        self.not_zero(self.time(|number| number > usual_most)?)
-    }
-
-    pub(super) fn duration_or_zero(&self) -> Result<Duration, ConfigError> {
-        self.time(slips::is_unlikely_timeout)
-    }
-
-    pub(super) fn interval_or_zero(&self) -> Result<Duration, ConfigError> {
-        self.time(slips::is_unlikely_interval)
-    }
-
-    /// Any duration up to ten years, with a warning for a bare number that `is_unlikely` as seconds.
-    fn time(&self, is_unlikely: impl Fn(u64) -> bool) -> Result<Duration, ConfigError> {
-        let expected = r#"a number of seconds or a duration such as "500ms", "2m" (minutes), "1h 30m" or "30d""#;
-        let duration = self.scalar(expected, units::parse_duration)?;
-        if duration > Duration::from_micros(MAX_PERIOD) {
-            return Err(self.error("must be at most 10 years"));
-        }
-        slips::warn_of_milliseconds(self, duration, is_unlikely);
-        Ok(duration)
-    }
-
     pub(super) fn socket_address(&self) -> Result<SocketAddr, ConfigError> {
         let expected = r#"an address and a port, such as "127.0.0.1:8080", "0.0.0.0:8080" or "[::]:8080""#;
         self.scalar(expected, units::parse_address)
@@ -254,7 +214,7 @@ impl<'a> Node<'a> {
     }
 
     /// Numbers may also be written as strings, so that they can come from the environment.
-    fn scalar<T>(&self, expected: &str, parse: impl Fn(&str) -> Option<T>) -> Result<T, ConfigError> {
+    pub(super) fn scalar<T>(&self, expected: &str, parse: impl Fn(&str) -> Option<T>) -> Result<T, ConfigError> {
         let text = match self.value {
             DeValue::String(_) => self.string()?,
             _ => self.text().ok_or_else(|| self.mistyped(expected))?,

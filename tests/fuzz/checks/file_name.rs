@@ -31,7 +31,9 @@ pub fn check(input: &[u8]) {
     let addresses = path.map(|path| {
         let by_form = form_bucket(path.clone()).map(|bucket| Address::of_id(&bucket, 1));
         assert!(!path.is_empty() || by_form.as_ref().is_ok_and(|address| address.bucket() == DEFAULT_BUCKET));
-        vec![by_form, Address::for_put(path)]
+        let (allowed, by_put) = (address::allowed_methods(&path), Address::for_put(path));
+        assert!(by_put.is_err() || allowed.contains("PUT"), "`Allow` lacks a method that works");
+        vec![by_form, by_put]
     });
     for address in addresses.unwrap_or_else(|rejection| vec![Err(rejection)]) {
         match address {
