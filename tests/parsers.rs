@@ -13,6 +13,12 @@ mod credentials;
 mod file_name;
 #[path = "fuzz/checks/forwarded.rs"]
 mod forwarded;
+#[path = "fuzz/checks/http1.rs"]
+mod http1;
+#[path = "fuzz/checks/jwt.rs"]
+mod jwt;
+#[path = "fuzz/checks/names.rs"]
+mod names;
 #[path = "fuzz/checks/object.rs"]
 mod object;
 #[path = "fuzz/checks/path.rs"]
@@ -21,16 +27,30 @@ mod path;
 mod proxy_header;
 #[path = "fuzz/checks/range.rs"]
 mod range;
-#[path = "fuzz/checks/reply.rs"]
-mod reply;
 #[path = "fuzz/checks/response.rs"]
 mod response;
 #[path = "fuzz/checks/s3.rs"]
 mod s3;
+#[path = "fuzz/checks/store.rs"]
+mod store;
+#[path = "fuzz/checks/reply.rs"]
+mod upload_reply;
 #[path = "fuzz/checks/websocket.rs"]
 mod websocket;
 #[path = "fuzz/checks/xml.rs"]
 mod xml;
+
+// The included files name these modules in their paths.
+#[path = "fuzz/checks/redis.rs"]
+mod ledger;
+#[path = "fuzz/checks/head.rs"]
+mod proxy;
+#[path = "fuzz/checks/http2.rs"]
+mod server;
+#[path = "fuzz/checks/stand_ins.rs"]
+mod stand_ins;
+
+use stand_ins::*;
 
 /// `dictionary` is in libFuzzer's format: a quoted token on each line, with `\xHH` escapes.
 fn explore(check: fn(&[u8]), dictionary: &str) {
@@ -100,7 +120,7 @@ fn ranges() {
 
 #[test]
 fn replies() {
-    explore(reply::check, include_str!("fuzz/tokens/reply"));
+    explore(upload_reply::check, include_str!("fuzz/tokens/reply"));
 }
 
 #[test]
@@ -116,4 +136,39 @@ fn storage_responses() {
 #[test]
 fn s3_credentials() {
     explore(s3::check, include_str!("fuzz/tokens/s3"));
+}
+
+#[test]
+fn request_heads() {
+    explore(proxy::check, include_str!("fuzz/tokens/head"));
+}
+
+#[test]
+fn http1_request_lines() {
+    explore(http1::check, include_str!("fuzz/tokens/http1"));
+}
+
+#[test]
+fn http2_frames() {
+    explore(server::check, include_str!("fuzz/tokens/http2"));
+}
+
+#[test]
+fn claims_and_keys() {
+    explore(jwt::check, include_str!("fuzz/tokens/jwt"));
+}
+
+#[test]
+fn periods_and_networks() {
+    explore(names::check, include_str!("fuzz/tokens/names"));
+}
+
+#[test]
+fn redis_replies_and_keys() {
+    explore(ledger::check, include_str!("fuzz/tokens/redis"));
+}
+
+#[test]
+fn requests_to_the_store() {
+    explore(store::check, include_str!("fuzz/tokens/store"));
 }

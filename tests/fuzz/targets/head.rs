@@ -1,0 +1,11 @@
+#![no_main]
+
+// The included files name this module in their paths.
+#[path = "../checks/head.rs"]
+mod proxy;
+#[path = "../checks/stand_ins.rs"]
+mod stand_ins;
+
+use stand_ins::*;
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| proxy::check(input));
