@@ -28,19 +28,19 @@ def main() -> int:
     arguments = parser.parse_args()
     folder = Path(tempfile.mkdtemp(prefix="bytegate-faults-"))
 
-    def run(binary: Path, name: str, timed: bool) -> Outcome:
+    def run(binary: Path, name: str, timed: bool, awaited: str | None = None) -> Outcome:
         started = time.monotonic()
         (folder / name).mkdir()
         campaign, length = (run_timed_rounds, arguments.timed_rounds) if timed else (run_campaign, arguments.uploads)
-        outcome = campaign(binary, folder / name, arguments.seed, length, _say)
+        outcome = campaign(binary, folder / name, arguments.seed, length, _say, awaited)
         _print_report(outcome, f"{name}, seed {arguments.seed}, {time.monotonic() - started:.0f} s")
         return outcome
 
     passed = True
     for name in arguments.sabotage or ():
         sabotage = SABOTAGES[name]
-        outcome = run(build_broken(sabotage, folder / "source"), name, sabotage.timed)
-        caught = any(violation.rule == sabotage.caught_by for violation in outcome.violations)
+        outcome = run(build_broken(sabotage, folder / "source"), name, sabotage.timed, sabotage.caught_by)
+        caught = outcome.breaks(sabotage.caught_by)
         print(f"{name} was {'caught' if caught else 'NOT caught'} by the rule {sabotage.caught_by!r}\n")
         passed &= caught
     if not arguments.sabotage and arguments.uploads:

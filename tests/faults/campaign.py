@@ -31,9 +31,15 @@ class Outcome:
     violations: list[Violation] = field(default_factory=list)
     tally: Counter[str] = field(default_factory=Counter)
 
+    def breaks(self, rule: str | None) -> bool:
+        """`None` stands for any rule."""
+        return any(rule in (None, violation.rule) for violation in self.violations)
 
-def run_campaign(binary: Path, folder: Path, seed: int, uploads: int, progress: Callable[[str], None]) -> Outcome:
-    """Stops after the first round with a violation. Three rounds are needed to meet every fault."""
+
+def run_campaign(
+    binary: Path, folder: Path, seed: int, uploads: int, progress: Callable[[str], None], awaited: str | None = None
+) -> Outcome:
+    """Stops after the first round that breaks the `awaited` rule, or any. Three rounds are needed to meet every fault."""
     outcome, size = Outcome(), min(LONGEST_ROUND, -(-uploads // 3))
     with FaultyStorage() as storage, Fleet(binary, folder, storage.url) as fleet:
         fleet.start()
@@ -54,9 +60,9 @@ def run_campaign(binary: Path, folder: Path, seed: int, uploads: int, progress: 
             outcome.tally.update(f"faults: {blow.fault.value}" for blow in plan.blows)
             outcome.tally.update(f"faults: {outage.fault.value}" for outage in history.outages)
             progress(f"round {number}: {outcome.tally['uploads']} uploads, {len(outcome.violations)} violations")
-            if outcome.violations:
+            if outcome.breaks(awaited):
                 return outcome
-        outcome.violations = _leaks(fleet, baselines, holding_slots) + check_coverage(outcome.tally)
+        outcome.violations += _leaks(fleet, baselines, holding_slots) + check_coverage(outcome.tally)
     return outcome
 
 

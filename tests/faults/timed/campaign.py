@@ -19,19 +19,22 @@ from .timetable import Backend, Gift, Mishap, Step, Timetable, plan_timetable
 CONNECTIONS = 128
 
 
-def run_timed_rounds(binary: Path, folder: Path, seed: int, rounds: int, progress: Callable[[str], None]) -> Outcome:
-    """Stops after the first round with a violation. Six rounds are needed to meet every backend."""
+def run_timed_rounds(
+    binary: Path, folder: Path, seed: int, rounds: int, progress: Callable[[str], None], awaited: str | None = None
+) -> Outcome:
+    """Stops after the first round that breaks the `awaited` rule, or any. Six rounds are needed to meet every backend."""
     outcome = Outcome()
     for number in range(rounds):
         timetable = plan_timetable(seed, number)
-        outcome.violations, tally = _run_round(binary, folder / f"round{number}", timetable)
+        violations, tally = _run_round(binary, folder / f"round{number}", timetable)
+        outcome.violations += violations
         outcome.tally.update(tally)
         outcome.tally[f"rounds with {timetable.backend.value}"] += 1
         outcome.tally.update(f"faults: {step.value}" for _, step in timetable.script if isinstance(step, Mishap))
         progress(f"timed round {number}, {timetable.backend.value}: {len(outcome.violations)} violations")
-        if outcome.violations:
+        if outcome.breaks(awaited):
             return outcome
-    outcome.violations = check_coverage(outcome.tally)
+    outcome.violations += check_coverage(outcome.tally)
     return outcome
 
 
