@@ -8,6 +8,7 @@ use compact_str::CompactString;
 use futures_util::future::join_all;
 
 use super::Redis;
+use super::assignments_reply::{Reply, Version};
 use super::error::Failure;
 use super::node::Node;
 use crate::ledger::PlanError;
@@ -25,9 +26,6 @@ const TOO_MANY: u64 = 3;
 
 const DROPPED_AT_ONCE: usize = 512;
 
-/// The number of a change and its random id. Zeros before the first.
-type Version = [u64; 2];
-
 /// How far the copy has got.
 #[derive(Default)]
 pub(super) struct Following {
@@ -36,14 +34,6 @@ pub(super) struct Following {
     shard: Option<Arc<Node>>,
     /// Redis refused the last attempt, and that was logged.
     refused: bool,
-}
-
-struct Reply {
-    outcome: u64,
-    version: Version,
-    cursor: CompactString,
-    /// Their expiry times are converted to our own clock.
-    assignments: Vec<(CompactString, Option<Assignment>)>,
 }
 
 impl Redis {
@@ -135,35 +125,7 @@ impl Redis {
     async fn ask(&self, shard: Option<Arc<Node>>, numbers: [u64; 3], text: &str) -> Result<Reply, Failure> {
         let keys = self.shared.namespace.assignments();
         let reply = self.client.run_aside(&self.shared.scripts.assignments(&keys, numbers, text), shard).await?;
-        Reader(&reply).reply(self.shared.clock.now()).ok_or(Failure::Garbled)
-    }
-}
-
-/// What is left to read of a reply.
-struct Reader<'a>(&'a [u8]);
-
-impl Reader<'_> {
-    fn number(&mut self) -> Option<u64> {
-        let (bytes, rest) = self.0.split_first_chunk()?;
-        self.0 = rest;
-        Some((f64::from_le_bytes(*bytes) as u64).min(MAX_AMOUNT))
-    }
-
-    fn text(&mut self, length: u64) -> Option<CompactString> {
-        CompactString::from_utf8(self.0.split_off(..usize::try_from(length).ok()?)?).ok()
-    }
-
-    fn reply(mut self, our_time: Micros) -> Option<Reply> {
-        let (their_time, outcome, version) = (self.number()?, self.number()?, [self.number()?, self.number()?]);
-        let cursor = self.number().and_then(|length| self.text(length))?;
-        let mut assignments = Vec::new();
-        while !self.0.is_empty() {
-            let (client_length, tier_length) = (self.number()?, self.number()?);
-            let (client, until, tier) = (self.text(client_length)?, self.number()?, self.text(tier_length)?);
-            let until = if until == MAX_AMOUNT { until } else { (until + our_time).saturating_sub(their_time) };
-            assignments.push((client, (!tier.is_empty()).then_some(Assignment { tier, until })));
-        }
-        Some(Reply { outcome, version, cursor, assignments })
+        Reply::read(&reply, self.shared.clock.now()).ok_or(Failure::Garbled)
     }
 }
 

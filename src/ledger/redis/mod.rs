@@ -1,6 +1,7 @@
 //! Counters in Redis, shared by a fleet, and what happens when Redis fails.
 
 mod assignments;
+mod assignments_reply;
 mod backlog;
 mod charging;
 mod client;

@@ -2,6 +2,8 @@
 //! key gives back its name.
 #![allow(dead_code, reason = "these files also serve the calls to Redis")]
 
+#[path = "../../../src/ledger/redis/assignments_reply.rs"]
+mod assignments_reply;
 #[path = "../../../src/ledger/charge.rs"]
 mod charge;
 #[path = "../../../src/ledger/redis/keys.rs"]
@@ -15,6 +17,13 @@ mod error {
         OtherPeriod(u64),
         NotACounter(String),
         Garbled,
+    }
+}
+
+mod tiers {
+    pub struct Assignment {
+        pub tier: compact_str::CompactString,
+        pub until: u64,
     }
 }
 
@@ -62,6 +71,11 @@ pub fn check(input: &[u8]) {
     check_keys(&String::from_utf8_lossy(input));
     if let Some(spent) = spent_in_value(input, 0) {
         assert!(Kind::ALL.iter().all(|&kind| spent[kind] <= 2 * MAX_AMOUNT));
+    }
+    if let Some(read) = assignments_reply::Reply::read(input, SECOND) {
+        assert!(assignments_reply::Reply::read(&input[..input.len() - 1], SECOND).is_none());
+        let mut assigned = read.assignments.iter().filter_map(|(_, assignment)| assignment.as_ref());
+        assert!(assigned.all(|it| !it.tier.is_empty() && it.until <= MAX_AMOUNT + SECOND));
     }
     assert!(ScriptReply::time(input).is_none_or(|now| now <= MAX_AMOUNT));
 
