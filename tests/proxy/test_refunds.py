@@ -1,6 +1,7 @@
 """What a client gets back when an upload fails."""
 
 import socket
+import threading
 
 import pytest
 
@@ -8,8 +9,8 @@ from support.gate import one_bucket, settings
 from support.ports import free_port
 from support.storage import answer
 from support.uploads import KB, MB, begin_upload, pieces, spent
-from support.waiting import eventually
-from support.wire import content
+from support.waiting import eventually, wait_until
+from support.wire import LAST_CHUNK, chunk, content
 
 pytestmark = pytest.mark.usefixtures("ledger")
 
@@ -184,6 +185,25 @@ def test_storage_that_gives_up_on_a_silent_client_refunds_only_what_was_not_sent
         reply = client.response()
     assert (reply.status, reply.number("x-ratelimit-sent-bytes")) == (500 if ending == "500" else 502, 1500 * KB)
     assert gate.put("/again", bytes(1500 * KB)).status == 429
+
+
+@pytest.mark.parametrize("limit", ["max_file_size", "file_size_limit"])
+def test_a_prompt_client_is_refunded_even_if_its_next_chunk_would_not_have_fitted(bytegate, storage, limit):
+    gate = bytegate(one_bucket(**{"file_size_limit": "2MB", limit: 2 * KB}), admin=True)
+
+    def charged() -> int:
+        gate.api("reset", client="ip:127.0.0.1")
+        has_reset = threading.Event()
+        storage.script(lambda exchange: (exchange.read_body(at_least=KB), exchange.reset(), has_reset.set()))
+        with gate.connect() as client:
+            client.send_head("PUT", "/file", chunked=True)
+            client.send(chunk(bytes(KB)))
+            wait_until(has_reset.is_set, "storage to reset")
+            client.send(chunk(bytes(2 * KB)) + LAST_CHUNK)
+            return client.response().number("x-ratelimit-sent-bytes")
+
+    # On a busy machine a try can take so long that the client does count as slow.
+    assert any(charged() == 0 for _ in range(10))
 
 
 def test_a_client_that_trickles_until_storage_gives_up_pays_too(bytegate, storage):

@@ -17,7 +17,7 @@ use super::head::{DECODED_LENGTH, HeaderSummary};
 use super::state::Services;
 use crate::net::BodyPart;
 use crate::quota::Kind;
-use crate::reply::Refusal;
+use crate::reply::{Cause, ClientFault, Refusal};
 use crate::storage::http::{BodySource, ResponseHead};
 pub(super) use client::ClientBody;
 use heartbeat::Heartbeat;
@@ -159,6 +159,10 @@ impl BodySource for MeteredRequestBody<'_> {
         }
         self.note_if_sent(false);
         polled
+    }
+
+    fn is_our_refusal(error: &Refusal) -> bool {
+        matches!(error.cause(), Cause::Client(ClientFault::RateLimited | ClientFault::TooLarge) | Cause::Proxy(_))
     }
 
     fn pause(&mut self) {

@@ -213,6 +213,10 @@ impl Exchange {
             return false;
         }
         let Some(left) = SLOW_BODY.checked_sub(self.sender.starved_for()) else { return true };
-        !matches!(timeout(left, poll_fn(|cx| source.poll_part(cx, false))).await, Ok(None | Some(Ok(_))))
+        match timeout(left, poll_fn(|cx| source.poll_part(cx, false))).await {
+            Ok(None | Some(Ok(_))) => false,
+            Ok(Some(Err(error))) => !S::is_our_refusal(&error),
+            Err(_) => true,
+        }
     }
 }

@@ -35,6 +35,11 @@ pub(crate) trait BodySource {
     /// The first spliced part may come only while `may_splice`. From then on all parts are spliced.
     fn poll_part(&mut self, cx: &mut Context<'_>, may_splice: bool) -> Poll<Option<Result<BodyPart, Self::Error>>>;
 
+    /// Whether `error` is our own refusal of a part that had arrived, rather than the client's failure to send one.
+    fn is_our_refusal(_error: &Self::Error) -> bool {
+        false
+    }
+
     /// Storage is behind, so the body will not be polled for a while.
     fn pause(&mut self) {}
 

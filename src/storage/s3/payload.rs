@@ -110,6 +110,10 @@ impl<B: BodySource> BodySource for Streamed<'_, B> {
         polled
     }
 
+    fn is_our_refusal(error: &B::Error) -> bool {
+        B::is_our_refusal(error)
+    }
+
     fn pause(&mut self) {
         self.body.pause();
     }

@@ -54,6 +54,10 @@ impl<B: BodySource> BodySource for LastPartInTurn<'_, B> {
         Poll::Ready(last_part.map(Ok))
     }
 
+    fn is_our_refusal(error: &Self::Error) -> bool {
+        matches!(error, StoreError::Body(cut) if B::is_our_refusal(cut))
+    }
+
     fn pause(&mut self) {
         self.body.pause();
     }
