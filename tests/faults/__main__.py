@@ -16,7 +16,7 @@ from .timed.campaign import run_timed_rounds
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="tests/faults/run", description="A seeded fault run; see docs/testing.md.")
-    parser.add_argument("--uploads", type=int, default=3000, help="default: %(default)s")
+    parser.add_argument("--uploads", type=int, help="default: 3000, or for a sabotage up to 24000")
     parser.add_argument("--timed-rounds", type=int, default=6, help="10 s each, after those; default: %(default)s")
     parser.add_argument("--seed", type=int, default=1, help="default: %(default)s")
     parser.add_argument(
@@ -26,6 +26,9 @@ def main() -> int:
         help="build a scratch copy with each of these faults, and succeed only if the checker catches them all",
     )
     arguments = parser.parse_args()
+    if arguments.uploads is None:
+        # Some sabotages show in few uploads, and a short run audits few clients between its outages.
+        arguments.uploads = 24_000 if arguments.sabotage else 3000
     folder = Path(tempfile.mkdtemp(prefix="bytegate-faults-"))
 
     def run(binary: Path, name: str, timed: bool, awaited: str | None = None) -> Outcome:
