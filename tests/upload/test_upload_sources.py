@@ -77,6 +77,11 @@ def test_standard_input_takes_a_name(bytegate, form):
     assert reply.body == b"hello" and "notes.txt" in reply.headers["content-disposition"]
 
 
+def test_standard_input_gets_its_type_from_the_url(bytegate, storage):
+    assert bytegate.run("upload", f"{storage.url}/cat.png", "-", input="meow").returncode == 0
+    assert storage.requests[0].headers["content-type"] == "image/png"
+
+
 def test_wrong_sources_are_explained_and_nothing_is_sent(bytegate, storage, photos):
     cases = [
         (["/up/", "-"], "--name"),

@@ -40,6 +40,11 @@ impl Destination {
         self.target.path().ends_with('/')
     }
 
+    /// The last segment of the path, still percent-encoded.
+    pub(super) fn file_name(&self) -> &str {
+        self.target.path().rsplit('/').next().unwrap_or_default()
+    }
+
     pub(super) fn authority(&self) -> &str {
         self.authority.as_str()
     }

@@ -129,8 +129,10 @@ fn upload(args: &Args) -> Result<bool, SetupError> {
     let tls = destination.is_secure().then(|| tls::client_config(ca_pem.as_deref())).transpose()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(SetupError::Runtime)?;
 
+    // The name also decides the `Content-Type`.
+    let stdin_name = args.name.as_deref().unwrap_or(if args.form { "stdin" } else { destination.file_name() });
     let files_at = |path: &PathBuf| match is_stdin(path) {
-        true => vec![Source::from_stdin(args.name.as_deref().unwrap_or("stdin"))],
+        true => vec![Source::from_stdin(stdin_name)],
         false => sources::files_at(path),
     };
     let sources: Vec<_> = args.files.iter().flat_map(files_at).collect();
