@@ -191,7 +191,10 @@ def test_check_shows_the_calendar_and_warns_where_nothing_would_keep_it(bytegate
 
     assert "1kB up per month (Europe/Berlin), reports 13 months back" in check().stdout
     assert not (tmp_path / "state").exists()
-    assert ["a restart clears this quota" in check(state=state).stderr for state in ("state", False)] == [False, True]
+    assert [check(state=state).stderr for state in ("state", False)] == ["", ""]
+    file = tmp_path / "config.toml"
+    file.write_text(file.read_text().replace("state = false\n", ""))
+    assert "a restart clears this quota and its reports" in bytegate.run("check").stderr
     assert "is the same for every tier" in check(tiers={"pro": {"buckets": {"plan": {"period": "day"}}}}).stderr
 
 
