@@ -33,7 +33,7 @@ use account::{Refund, Verification};
 pub(crate) use context::ProxyContext;
 use detach::Detachable;
 use guard::RequestGuard;
-use head::{Forwarding, HeaderSummary};
+use head::{Forwarding, HeaderSummary, LoopMark};
 use identify::Identification;
 use request_body::{ClientBody, RequestBody};
 pub(crate) use response_body::{HTTP2_SEND_BUFFER, MeteredResponseBody, with_send_timeout};
@@ -93,7 +93,7 @@ pub(crate) fn handle(
                 if matches!(storage, Target::Bucket(_)) && s3::is_own_call(&head.headers) {
                     return Err(head::refuse_loop(route.index));
                 }
-                let loop_mark = if summary.forwarding_claims { head::loop_mark(&head, route.index)? } else { None };
+                let loop_mark = summary.forwarding_claims.then(|| LoopMark::new(&head, route.index)).transpose()?;
                 body.client.set_idle_timeout(timeouts.body_idle);
                 let handshake = (asks_websocket && websocket)
                     .then(|| Handshake::begin(&mut head.headers, body.client.framed_length()))

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::loops::CDN_LOOP;
+use super::loops::LoopMark;
 use super::name_headers::CLIENT;
 use super::summary::{HeaderSummary, is_claim, is_forwarding_claim};
 use crate::policy::Client;
@@ -38,7 +38,7 @@ pub(in crate::proxy) struct Forwarding<'a> {
     reported: Option<Box<Reported>>,
     /// `Some` if the client is logged in.
     user: Option<HeaderValue>,
-    pub loop_mark: Option<HeaderValue>,
+    pub loop_mark: Option<LoopMark>,
 }
 
 /// What a trusted proxy has said of the original request.
@@ -123,7 +123,7 @@ impl<'a> Forwarding<'a> {
             head.add(CLIENT, user);
         }
         if let Some(mark) = &self.loop_mark {
-            head.add(CDN_LOOP, mark);
+            mark.add_to(head);
         }
     }
 }

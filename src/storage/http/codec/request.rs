@@ -91,7 +91,7 @@ impl RequestHead {
         write_field(&mut self.bytes, name, value);
     }
 
-    /// `lines` must be valid fields, each with its line end.
+    /// Adds raw bytes. Together they must make valid fields, each with its line end.
     #[inline]
     pub(crate) fn add_lines(&mut self, lines: &[u8]) {
         self.bytes.extend_from_slice(lines);
