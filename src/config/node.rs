@@ -59,8 +59,7 @@ impl<'a> Node<'a> {
 
     pub(super) fn error(&self, message: impl Display) -> ConfigError {
         // Warnings are dropped with an error, so the likely cause goes into the error itself.
-        let message = message.to_string();
-        match slips::shell_syntax(self.written()).filter(|_| !message.contains("$NAME")) {
+        match slips::shell_syntax(self.written()) {
             Some(advice) => self.place.error(format!("{message}; {advice}")),
             None => self.place.error(message),
         }
@@ -203,7 +202,7 @@ impl<'a> Node<'a> {
             let file = self.place.source.folder.join(self.written());
             let advice = slips::shell_syntax_in_path(self);
             let advice = advice.as_deref().unwrap_or("relative paths start at this file's folder");
-            self.error(format!("{} {error}; {advice}", file.display()))
+            self.place.error(format!("{} {error}; {advice}", file.display()))
         })
     }
 

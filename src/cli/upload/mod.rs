@@ -24,7 +24,7 @@ use client::Client;
 use destination::Destination;
 use payload::Payload;
 use progress::Progress;
-use schedule::{Allowance, Schedule};
+use schedule::Schedule;
 use sources::{STDIN, Source};
 
 use crate::config::parse_duration;
@@ -148,9 +148,8 @@ fn upload(args: &Args) -> Result<bool, SetupError> {
         }
     }
     let max_wait = args.max_wait.unwrap_or(Duration::MAX);
-    let allowance = Allowance { parallel: args.parallel.get(), retries: args.retries, max_wait };
     let client = Client::new(destination, tls, headers, args.timeout);
-    runtime.block_on(Schedule::new(payloads, allowance, &mut progress).run(&client));
+    runtime.block_on(Schedule::new(payloads, args.parallel.get(), args.retries, max_wait, &mut progress).run(&client));
     Ok(progress.finish())
 }
 

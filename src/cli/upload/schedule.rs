@@ -25,13 +25,6 @@ struct Job {
     is_probe: bool,
 }
 
-/// What the command line allows.
-pub(super) struct Allowance {
-    pub parallel: usize,
-    pub retries: u32,
-    pub max_wait: Duration,
-}
-
 /// A refusal whose wait was above `max_wait`. Files that are no smaller need not ask again.
 #[derive(Clone, Copy)]
 struct LongRefusal {
@@ -50,8 +43,13 @@ pub(super) struct Schedule<'a> {
 }
 
 impl<'a> Schedule<'a> {
-    pub(super) fn new(payloads: Vec<Payload>, allowance: Allowance, progress: &'a mut Progress) -> Self {
-        let Allowance { parallel, retries, max_wait } = allowance;
+    pub(super) fn new(
+        payloads: Vec<Payload>,
+        parallel: usize,
+        retries: u32,
+        max_wait: Duration,
+        progress: &'a mut Progress,
+    ) -> Self {
         let job = |payload| Job {
             upload: Upload::new(payload),
             retries_used: 0,
