@@ -37,7 +37,7 @@ WORKERS = 2
 # Long enough that a busy machine is not taken for an outage, which the checker would not know about.
 REDIS_TIMEOUT = 2
 # What an instance keeps for reuse once it has needed it.
-POOLED = {"pipe descriptors": WORKERS * 8 * 2, "connections to Redis": WORKERS + 1, "netlink sockets": WORKERS}
+POOLED = {"pipe descriptors": WORKERS * 8 * 2, "connections to Redis": WORKERS + 1}
 
 
 class Instance:
@@ -72,8 +72,6 @@ class Instance:
         kinds = {
             f"socket:[{row[9]}]": "connections to Redis" for row in sockets if row[2].endswith(f":{redis_port:04X}")
         }
-        netlink = (process / "net/netlink").read_text().splitlines()
-        kinds |= {f"socket:[{row.split()[-1]}]": "netlink sockets" for row in netlink}
         held = Counter({"threads": len(os.listdir(process / "task"))})
         for descriptor in (process / "fd").iterdir():
             with contextlib.suppress(FileNotFoundError):
