@@ -17,10 +17,6 @@ expect.set_options(timeout=PATIENCE * 1000)
 
 HTML = (REPOSITORY / "examples/upload.html").read_text()
 FORM = '<form id="upload" action="/attachments" data-buckets="attachments">'
-POLICY = (
-    "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:; "
-    "connect-src 'self'; form-action 'self'; frame-ancestors 'none'"
-)
 ANY_ORIGIN = settings(cors={"origins": "*"})
 NO_ASKING = settings(endpoints={"me": False})
 LOGINS = {"key": ["jwt"], "jwt": {"secret": SECRET, "from": ["cookie:session"]}}
@@ -221,7 +217,9 @@ def test_a_cookie_logs_in_on_the_same_origin_with_the_page_unchanged(bytegate, s
             ],
         )
     )
-    storage.script(answer(200, HTML.encode(), {"Content-Type": "text/html", "Content-Security-Policy": POLICY}))
+    built_in = bytegate(settings(upload_page=True, storage={"directory": "data"}) + one_bucket(limit=1))
+    policy = built_in.get("/", {"Accept": "text/html"}).headers["content-security-policy"]
+    storage.script(answer(200, HTML.encode(), {"Content-Type": "text/html", "Content-Security-Policy": policy}))
     page.goto(gate.url)
     expect(page.locator("footer")).to_contain_text(f"curl -F file=@photo.jpg {gate.url}/attachments")
     upload(page, {"a.txt": b"a"})

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import TypeVar
 
 from .gate import Gate
@@ -31,6 +32,12 @@ def at_once(count: int, task: Callable[[int], T]) -> list[T]:
 def pieces(data: bytes, size: int = 50 * KB) -> list[bytes]:
     """As a body, these go out chunked."""
     return [data[start : start + size] for start in range(0, len(data), size)]
+
+
+def write_files(folder: Path, sizes: list[int]) -> list[str]:
+    for number, size in enumerate(sizes):
+        (folder / f"file{number}").write_bytes(content(size, number))
+    return [f"file{number}" for number in range(len(sizes))]
 
 
 def begin_upload(gate: Gate, storage: Storage, sent: int, of: int | None, headers: Fields = ()) -> Connection:

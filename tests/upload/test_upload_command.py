@@ -4,20 +4,14 @@ import os
 import pty
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 
 from support.gate import one_bucket, settings
 from support.store import ROOMY, stored
+from support.uploads import write_files
 from support.waiting import wait_until
 from support.wire import content
-
-
-def write_files(folder: Path, sizes: list[int]) -> list[str]:
-    for number, size in enumerate(sizes):
-        (folder / f"file{number}").write_bytes(content(size, number))
-    return [f"file{number}" for number in range(len(sizes))]
 
 
 def urls(output: str) -> dict[str, str]:

@@ -6,6 +6,7 @@ import pytest
 
 from support.gate import one_bucket, settings
 from support.store import ROOMY, stored
+from support.uploads import write_files
 from support.wire import content
 
 TREE = {"a.txt": b"a", ".hidden": b"h", "sub/a.txt": b"b", "sub/deep ü/100%?.bin": content(300_000), "sub/empty": b""}
@@ -100,18 +101,12 @@ def test_wrong_sources_are_explained_and_nothing_is_sent(bytegate, storage, phot
     assert storage.connections == 0
 
 
-def sized(folder, *sizes):
-    for number, size in enumerate(sizes):
-        (folder / f"file{number}").write_bytes(bytes(size))
-    return [f"file{number}" for number in range(len(sizes))]
-
-
 @pytest.mark.parametrize("dialect", ["eludris", "ietf", "s3"])
 @pytest.mark.parametrize("most", ["0", "PT1H"])
 def test_beyond_max_wait_files_fail_at_once_and_those_that_fit_still_go(bytegate, tmp_path, dialect, most):
     gate = bytegate(settings(dialect=dialect) + one_bucket(reset_after="24h", file_size_limit=1000))
     assert gate.put("/b/other", bytes(500)).status == 201
-    files = sized(tmp_path, 600, 300, 700, 300, 300, 200)
+    files = write_files(tmp_path, [600, 300, 700, 300, 300, 200])
     result = bytegate.run("upload", "-q", "--max-wait", most, f"{gate.url}/b/", *files)
     assert (result.returncode, set(stored(gate))) == (1, {"b/other", "b/file1", "b/file5"})
     assert result.stderr.count("is above --max-wait") == 4
@@ -121,13 +116,13 @@ def test_beyond_max_wait_files_fail_at_once_and_those_that_fit_still_go(bytegate
 
 def test_within_max_wait_it_waits(bytegate, tmp_path):
     gate = bytegate(one_bucket(limit=1, reset_after=1))
-    result = bytegate.run("upload", "-q", "--max-wait=10", f"{gate.url}/b/", *sized(tmp_path, 1, 1, 1))
+    result = bytegate.run("upload", "-q", "--max-wait=10", f"{gate.url}/b/", *write_files(tmp_path, [1, 1, 1]))
     assert (result.returncode, result.stderr, len(stored(gate))) == (0, "", 3)
 
 
 def test_max_wait_goes_by_the_servers_word_and_not_by_the_time_until_a_gcra_quota_is_full(bytegate, tmp_path):
     gate = bytegate(one_bucket(algorithm="gcra", reset_after=1000, file_size_limit=1_000_000))
-    files = sized(tmp_path, 1_000_000, 1500, 1500)
+    files = write_files(tmp_path, [1_000_000, 1500, 1500])
     result = bytegate.run("upload", "--max-wait=10", "--retries=0", f"{gate.url}/b/", *files)
     assert (result.returncode, len(stored(gate))) == (0, 3)
 
@@ -137,5 +132,5 @@ def test_a_long_wait_is_announced_even_when_quiet(bytegate, binary, spawn, tmp_p
     gate = bytegate(one_bucket(limit=1, reset_after="24h"))
     if spent_by == "another":
         gate.put("/b/other")
-    client = spawn([binary, "upload", "-q", f"{gate.url}/b/", *sized(tmp_path, 1, 1)])
+    client = spawn([binary, "upload", "-q", f"{gate.url}/b/", *write_files(tmp_path, [1, 1])])
     client.wait_for_log(r"warning: .*(1day|23h).*--max-wait")
